@@ -1,0 +1,17 @@
+/* commit/server.h: one node of the cluster: a participant in transactions for each of its shards.
+ */
+#pragma once
+
+#include "commit/cluster.h"
+
+typedef struct Server Server;
+
+/* Opens the node's store and serves on `endpoint`, which the caller makes listen. Borrows all. */
+Server *server_new(Endpoint *endpoint, Disk *disk, const Cluster *cluster, uint32_t node,
+                   GError **error);
+
+/* As store_stop() and store_free(). */
+void server_stop(Server *server, Callback stopped, void *context);
+void server_free(Server *server);
+
+bool server_leads(const Server *server, uint32_t shard);

@@ -1,0 +1,17 @@
+/* net/event_loop.h: the Loop of real programs, on libevent. */
+#pragma once
+
+#include "net/loop.h"
+
+struct event_base;
+
+Loop *event_loop_new(void);
+/* Waits for offloaded work that has started, and calls no more callbacks. */
+void event_loop_free(Loop *loop);
+
+/* For a program's own descriptors and signals. */
+struct event_base *event_loop_base(Loop *loop);
+
+/* Runs until event_loop_quit(), and may be called again afterwards. */
+void event_loop_run(Loop *loop);
+void event_loop_quit(Loop *loop);

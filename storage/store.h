@@ -1,0 +1,45 @@
+/* storage/store.h: all that one node keeps: its replicas, and the journal that they share. */
+#pragma once
+
+#include "net/rpc.h"
+#include "storage/replica.h"
+
+typedef struct Disk Disk;
+typedef struct Store Store;
+
+typedef struct {
+    uint32_t node; /* From 1. */
+    const char *address;
+} Member;
+
+typedef struct {
+    Endpoint *endpoint;
+    Disk *disk;
+    const char *cluster_id; /* A directory of another cluster or node is refused. */
+    uint32_t node;
+} StoreConfig;
+
+/* Borrows the endpoint and the disk. On failure nothing on disk has changed. */
+Store *store_open(const StoreConfig *config, GError **error);
+
+/* Opens or creates this node's replica of `shard`, which the store owns. Copies `members`, the
+ * first of which is the preferred leader. Calls nothing in `machine` before store_start(). */
+Replica *store_add_replica(Store *store, uint32_t shard, const Member *members, size_t count,
+                           const ReplicaMachine *machine, void *context, GError **error);
+
+/* Loads each replica's machine, and begins to take part in replication. */
+void store_start(Store *store);
+
+/* Hands over leadership, syncs everything and records a clean stop. Then calls `stopped`. */
+void store_stop(Store *store, Callback stopped, void *context);
+
+/* Writes nothing. Without store_stop() before it, this is a crash. Offloaded work must be over,
+ * or never run. */
+void store_free(Store *store);
+
+typedef struct {
+    uint64_t total_bytes;
+    uint64_t free_bytes;
+} StoreSpace;
+
+StoreSpace store_space(Store *store);

@@ -1,0 +1,5 @@
+subdir('net')
+subdir('storage')
+subdir('commit')
+subdir('fs')
+subdir('tools')
