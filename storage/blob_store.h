@@ -1,0 +1,41 @@
+/* storage/blob_store.h: a node's blobs, as its store and replicas manage them. Event loop only.
+ *
+ * The BlobStore answers the blob messages of every shard, and bounds their memory and disk work. */
+#pragma once
+
+#include "storage/disk.h"
+#include "storage/store.h"
+
+typedef struct BlobStore BlobStore;
+
+/* Borrows the endpoint and the disk. Touches no file. */
+BlobStore *blob_store_new(Endpoint *endpoint, Disk *disk, uint32_t node);
+
+/* Frees every Blobs too, so call it before freeing their tables. Writes nothing and calls no
+ * callback. Offloaded work must be over, or never run. */
+void blob_store_free(BlobStore *store);
+
+/* The barrier: a log entry counts as synced here only after the blobs taken before it.
+ *
+ * Returns true, and never calls `done`, if every blob that this node has acknowledged is synced.
+ * Otherwise syncs those at once and calls `done`. A blob that fails to sync is discarded and
+ * fetched again, and `done` gets -EIO. */
+bool blob_store_sync(BlobStore *store, BlobsDone done, void *context);
+
+/* Keeps its files in `directory`/blobs; `directory` must exist. Copies `members`, this node among
+ * them. Borrows `table`. Serves and takes blobs at once, but repairs and removes nothing before
+ * blobs_load(). The store owns the result. */
+Blobs *blobs_open(BlobStore *store, uint32_t shard, const char *directory, Table *table,
+                  const Member *members, size_t count, GError **error);
+
+/* The table was opened, replaced, rewound or reset: call this before the machine's load(). Starts
+ * comparing the catalogue with the files, in the background, and clears blobs_set_current(). */
+void blobs_load(Blobs *blobs);
+
+/* Whether the replica is in touch with a leader, not recovering, and has applied about all that is
+ * committed. Only then are files without a catalogue row removed. Cheap to repeat. */
+void blobs_set_current(Blobs *blobs, bool current);
+
+/* Call these with table_freeze(), and when table_write() has succeeded. */
+void blobs_freeze(Blobs *blobs);
+void blobs_checkpointed(Blobs *blobs);

@@ -1,0 +1,100 @@
+/* storage/table_store.h: a table as its replica manages it: checkpoints, rewinds and snapshots.
+ *
+ *     changes --table_freeze()--> frozen --table_write()--> file
+ *
+ * Reads see all three. Callbacks come from the loop, never inside a call, and never after their
+ * object is freed.
+ *
+ * I1. A crash or a failure at any point leaves the file at one whole checkpoint.
+ * I2. A failed write loses nothing: its changes stay frozen until a write succeeds. */
+#pragma once
+
+#include "net/loop.h"
+#include "storage/disk.h"
+#include "storage/table.h"
+
+#define CHECKPOINT_RECORD_MAX 4096
+#define TABLE_CHUNK_BYTES (1u << 20) /* A chunk ends with the first row that passes this size. */
+
+/* All zero for a new table. */
+typedef struct {
+    uint64_t index;
+    uint64_t term;
+    Slice record; /* The replica's own, stored in the same transaction. Calls copy it. */
+} Checkpoint;
+
+typedef void (*TableDone)(int error, void *context);
+
+/* Opens or creates the files "table*" in `directory`, which must exist. An unknown format or an
+ * I/O error is a G_FILE_ERROR. A damaged file is not: see table_is_damaged(). */
+Table *table_open(Loop *loop, Disk *disk, const char *directory, GError **error);
+
+/* Writes nothing, and frees its exports and import. Offloaded work must be over, or never run. */
+void table_free(Table *table);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(Table, table_free)
+
+/* The file could not be opened. The checkpoint is zero, and reads, writes and exports fail with
+ * -EUCLEAN, until a reset or an import succeeds. */
+bool table_is_damaged(const Table *table);
+
+/* What the file holds. The record is valid until the checkpoint next changes. */
+Checkpoint table_checkpoint(const Table *table);
+
+/* Bytes held by changes, frozen ones included. */
+size_t table_memory(const Table *table);
+
+/* Whether a checkpoint has work to do: changes, or old versions that the horizon has passed. */
+bool table_is_dirty(const Table *table);
+
+/* From table_freeze() until a write succeeds, or the changes are dropped. */
+bool table_is_frozen(const Table *table);
+
+/* While table_write() or table_import_finish() is under way. Neither of these, nor a freeze, a
+ * rewind or a reset, may be called meanwhile. */
+bool table_is_busy(const Table *table);
+
+/* Sets aside the changes so far as `checkpoint`, whose index may be the same as the last one's.
+ * The table must not be frozen already. */
+void table_freeze(Table *table, const Checkpoint *checkpoint);
+
+/* Writes and syncs the frozen changes on WORK_TABLE. `done` gets 0; -ENOSPC or -EIO, after which
+ * it may be called again; or -EUCLEAN. */
+void table_write(Table *table, TableDone done, void *context);
+
+/* Drops all changes, frozen ones too. The horizon returns to the checkpoint's. */
+void table_rewind(Table *table);
+
+/* Durably empties the table, back to checkpoint zero. Blocks for a few syncs. After an error the
+ * table is damaged, and the call may be repeated. */
+int table_reset(Table *table);
+
+/* The file as of one checkpoint, whatever happens to the table later. The file cannot reuse space
+ * while an export lives, so free one that has stalled. */
+typedef struct TableExport TableExport;
+
+/* Returns 0, -EUCLEAN, or -EAGAIN if there are too many, or an import is being finished. */
+int table_export_new(Table *table, TableExport **ret);
+void table_export_free(TableExport *export); /* At any time. Accepts NULL. */
+Checkpoint table_export_checkpoint(const TableExport *export);
+
+/* Reads the next chunk, one call at a time. Take a reference to keep it. There is at least one.
+ * `error` is 0, -EUCLEAN or -EIO. */
+typedef void (*ChunkHandler)(int error, GBytes *chunk, bool last, void *context);
+void table_export_read(TableExport *export, ChunkHandler handler, void *context);
+
+/* Gathers an export in a side file, while the table goes on as usual. One call at a time, and one
+ * import to a table. After an error, free it and start again. */
+typedef struct TableImport TableImport;
+
+TableImport *table_import_new(Table *table);
+/* Accepts NULL. At any time but during table_import_finish(), and also after it. */
+void table_import_free(TableImport *import);
+
+/* `done` gets 0, -ENOSPC, -EIO, or -EBADMSG for a chunk that is damaged or out of order. */
+void table_import_add(TableImport *import, GBytes *chunk, TableDone done, void *context);
+
+/* Durably makes the import the table's file, at `checkpoint`, and drops all changes just before
+ * `done`. `done` gets 0, -ENOSPC, -EIO, or -EBADMSG if chunks are missing. After an error the table
+ * is as it was, or else damaged. */
+void table_import_finish(TableImport *import, const Checkpoint *checkpoint, TableDone done,
+                         void *context);
