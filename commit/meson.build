@@ -1,4 +1,6 @@
 commit_sources = files(
+  'cluster.c',
+  'survey.c',
 )
 
 commit_needs = [storage_dep]
