@@ -48,8 +48,7 @@ int disk_truncate(DiskFile *file, uint64_t size);
 int disk_allocate(DiskFile *file, uint64_t size);
 int disk_sync(DiskFile *file);
 
-/* Replaces the file `to`, if there is one. Both are in one directory. A power cut leaves either
- * the old names or the new one. */
+/* Moves a file, and replaces `to` if there is one. A power cut leaves it under one of its names. */
 int disk_rename(Disk *disk, const char *from, const char *to);
 /* Removes a file, which stays usable while it is open, or an empty directory. */
 int disk_remove(Disk *disk, const char *path);

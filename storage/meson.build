@@ -1,4 +1,13 @@
 storage_sources = files(
+  'disk.c',
+  'local_disk.c',
+  'local_tree.c',
+  'table.c',
+  'table_changes.c',
+  'table_format.c',
+  'table_merge.c',
+  'table_store.c',
+  'table_transfer.c',
 )
 
 storage_needs = [net_dep, lmdb]

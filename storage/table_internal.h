@@ -1,0 +1,70 @@
+/* storage/table_internal.h: what table.c, table_store.c and table_transfer.c share. */
+#pragma once
+
+#include "storage/table_changes.h"
+#include "storage/table_format.h"
+#include "storage/table_store.h"
+
+/* The file at one checkpoint. The loop keeps a single view until the next checkpoint, so slices
+ * stay valid and reads cost no transaction. Being the newest, it holds back no free pages. */
+typedef struct {
+    TreeView *view; /* NULL if the file is damaged. */
+    TableHeader header;
+    Timestamp first_expiry; /* TIME_LATEST if there is nothing to prune. */
+} TableBase;
+
+/* From the newest to the oldest. The file lies beneath them. */
+typedef enum {
+    LAYER_ACTIVE,
+    LAYER_FROZEN,
+    LAYERS,
+} Layer;
+
+/* The checkpoint between table_freeze() and the end of table_write(). */
+typedef struct {
+    TableHeader header;
+    GBytes *record;
+    TableDone done;
+    void *context;
+    TableBase result;
+    int error;
+} TableWrite;
+
+struct Table {
+    Loop *loop;
+    Disk *disk;
+    char *directory;
+    char *path;
+
+    Changes *layers[LAYERS]; /* The frozen one may be NULL. */
+    Tree *tree;
+    TableBase base;
+    Timestamp horizon;
+
+    TableWrite write;
+    bool busy;
+    bool importing; /* Busy with table_import_finish(). */
+
+    GPtrArray *exports; /* These include freed ones whose job is still running. */
+    GPtrArray *imports;
+    unsigned side_files; /* How many have been named. */
+};
+
+/* A fresh path for a file that may become the table's. table_open() removes leftovers. */
+char *table_side_path(Table *table);
+
+/* Any thread. On -EPROTONOSUPPORT only the header's format is set. */
+int table_base_load(Tree *tree, TableBase *ret);
+
+/* Any thread. Durably gives a side file the table's name. */
+int table_publish(const Table *table, const char *side_path);
+
+/* Takes `tree` and `base`, and drops all changes. NULL for both leaves the table damaged. */
+void table_replace_file(Table *table, Tree *tree, const TableBase *base);
+
+/* Narrows an error to those that table_store.h promises. */
+int table_io_error(int error);
+
+/* For the arrays above: these free at once, whatever job is pending. */
+void table_export_destroy(void *export);
+void table_import_destroy(void *import);
