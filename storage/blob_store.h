@@ -15,6 +15,9 @@ BlobStore *blob_store_new(Endpoint *endpoint, Disk *disk, uint32_t node);
  * callback. Offloaded work must be over, or never run. */
 void blob_store_free(BlobStore *store);
 
+/* Blobs leave this much of a disk free, so that the journal and the tables can go on. */
+uint64_t blob_store_reserve(uint64_t total_bytes);
+
 /* The barrier: a log entry counts as synced here only after the blobs taken before it.
  *
  * Returns true, and never calls `done`, if every blob that this node has acknowledged is synced.
@@ -36,6 +39,5 @@ void blobs_load(Blobs *blobs);
  * committed. Only then are files without a catalogue row removed. Cheap to repeat. */
 void blobs_set_current(Blobs *blobs, bool current);
 
-/* Call these with table_freeze(), and when table_write() has succeeded. */
-void blobs_freeze(Blobs *blobs);
+/* Call this when table_write() has succeeded: the files of unlisted blobs can go. */
 void blobs_checkpointed(Blobs *blobs);

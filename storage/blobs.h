@@ -50,7 +50,7 @@ int blobs_unlist(Blobs *blobs, BlobId id);
 typedef bool (*BlobVisitor)(BlobId id, const BlobInfo *info, void *context);
 int blobs_scan_unreferenced(Blobs *blobs, BlobVisitor visit, void *context);
 
-/* How many listed blobs this replica has yet to fetch. */
+/* How many listed blobs this replica has yet to fetch. At least 1 while it is still finding out. */
 size_t blobs_missing(const Blobs *blobs);
 
 /* Any replica answers this, on LANE_BULK, with the checked bytes as the reply's payload. */

@@ -1,4 +1,13 @@
 storage_sources = files(
+  'blob_catalogue.c',
+  'blob_file.c',
+  'blob_reader.c',
+  'blob_reaper.c',
+  'blob_repairer.c',
+  'blob_spreader.c',
+  'blob_store.c',
+  'blob_sweeper.c',
+  'blob_writer.c',
   'disk.c',
   'local_disk.c',
   'local_tree.c',

@@ -38,8 +38,9 @@ typedef struct {
  * for damage. */
 int table_get(Table *table, Space space, Slice key, Timestamp at, Row *ret);
 
-/* Visits [start, end) in order, tombstones too, until `visit` returns false. An empty `end` is no
- * limit. The visitor must not change the table. Returns 0, -ERANGE or -EUCLEAN. */
+/* Visits [start, end) in order until `visit` returns false, with the SPACE_DATA tombstones that are
+ * later than the horizon. An empty `end` is no limit. The visitor may read the table, and must not
+ * change it. Returns 0, -ERANGE or -EUCLEAN. */
 typedef bool (*RowVisitor)(const Row *row, void *context);
 int table_scan(Table *table, Space space, Slice start, Slice end, Timestamp at, RowVisitor visit,
                void *context);

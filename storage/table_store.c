@@ -193,6 +193,15 @@ bool table_is_dirty(const Table *table)
     return table_memory(table) > 0 || (expiry != TIME_LATEST && expiry <= table->horizon);
 }
 
+bool table_has_changed(const Table *table, Space space, Slice key)
+{
+    for (Layer layer = 0; layer < LAYERS && table->layers[layer]; layer++) {
+        if (changes_find(table->layers[layer], space, key))
+            return true;
+    }
+    return false;
+}
+
 bool table_is_frozen(const Table *table)
 {
     return table->layers[LAYER_FROZEN] != NULL;

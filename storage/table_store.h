@@ -46,6 +46,9 @@ size_t table_memory(const Table *table);
 /* Whether a checkpoint has work to do: changes, or old versions that the horizon has passed. */
 bool table_is_dirty(const Table *table);
 
+/* Whether the key has a change that the file does not hold yet. */
+bool table_has_changed(const Table *table, Space space, Slice key);
+
 /* From table_freeze() until a write succeeds, or the changes are dropped. */
 bool table_is_frozen(const Table *table);
 
