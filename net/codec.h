@@ -59,6 +59,7 @@ GBytes *codec_encode(const Schema *schema, const void *value);
  * NULL if the schema has no list. Memory use is bounded by a constant times the input's length.
  * Returns 0, or -EBADMSG for anything but exactly one well-formed value. */
 int codec_decode(const Schema *schema, Slice input, Arena *arena, void *ret);
+bool codec_needs_arena(const Schema *schema);
 
 /* Appends "name=value ..." for traces and logs. Leaves out zero fields and escapes bytes. */
 void codec_describe(GString *out, const Schema *schema, const void *value);

@@ -14,4 +14,6 @@ struct event_base *event_loop_base(Loop *loop);
 
 /* Runs until event_loop_quit(), and may be called again afterwards. */
 void event_loop_run(Loop *loop);
+/* The current turn is finished first. Outside a run, it makes the next run write what is queued and
+ * return at once. */
 void event_loop_quit(Loop *loop);

@@ -9,6 +9,7 @@
 #include "net/loop.h"
 
 #define MESSAGE_MAX (16u << 20) /* Body and payload together. */
+#define BACKLOG_MAX (32u << 20) /* The send queue of one connection. */
 
 typedef struct Network Network;
 typedef struct Endpoint Endpoint;
@@ -35,10 +36,11 @@ Message *message_ref(Message *message);
 void message_unref(Message *message);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Message, message_unref)
 
-/* Answers a request, now or later, at most once. Does nothing if its connection is gone. */
+/* Answers a request, now or later, at most once. Does nothing if its connection is gone. If the
+ * reply is too large or the queue is full, the call fails with -EMSGSIZE or -ENOBUFS. */
 void message_reply(Message *request, const void *reply, GBytes *payload);
 
-/* Borrows `loop` and `network`. Freeing it cancels its calls. */
+/* Borrows `loop` and `network`. Freeing it cancels its calls and drops what is not yet written. */
 Endpoint *endpoint_new(Loop *loop, Network *network);
 void endpoint_free(Endpoint *endpoint);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Endpoint, endpoint_free)
