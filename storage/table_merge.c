@@ -139,6 +139,8 @@ int table_merge(Tree *tree, const Changes *changes, const TableHeader *header)
 {
     g_autoptr(TreeView) batch = NULL;
     int r = tree_begin_batch(tree, &batch);
+    if (r == 0)
+        r = header_write(batch, header); /* First, because lookups in a new file need it. */
     if (r < 0)
         return r;
 
@@ -149,7 +151,5 @@ int table_merge(Tree *tree, const Changes *changes, const TableHeader *header)
     merge.budget = MAX(merge.budget, PRUNE_BUDGET_MIN);
     if (r == 0)
         r = prune(&merge);
-    if (r == 0)
-        r = header_write(batch, header);
     return r < 0 ? r : tree_commit(g_steal_pointer(&batch));
 }

@@ -75,6 +75,8 @@ int sim_node_check_write(const SimNode *node)
 int sim_node_count_sync(const SimNode *node)
 {
     node->sim->syncs++;
+    if (node->is_directory && node->sim->failing_directory_syncs)
+        return -EIO;
     return fault(node->sim->failing_syncs, node->path);
 }
 
@@ -397,6 +399,11 @@ void sim_disk_fail_writes(SimDisk *sim, const char *pattern)
 {
     g_free(sim->failing_writes);
     sim->failing_writes = g_strdup(pattern);
+}
+
+void sim_disk_fail_directory_syncs(SimDisk *sim, bool fail)
+{
+    sim->failing_directory_syncs = fail;
 }
 
 uint64_t sim_disk_syncs(const SimDisk *sim)

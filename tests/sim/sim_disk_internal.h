@@ -36,6 +36,7 @@ struct SimDisk {
     unsigned open_count;
     char *failing_syncs;
     char *failing_writes;
+    bool failing_directory_syncs;
 };
 
 /* A reference that counts as an open file. */
