@@ -167,8 +167,8 @@ void host_crash(Host *host, Crash how)
     host->is_silent = how == CRASH_SILENT;
     host->is_paused = false;
     loop_stop_timers(&host->loop);
-    network_crash(host);
     discard_events(host);
+    network_crash(host);
 }
 
 void host_restart(Host *host)

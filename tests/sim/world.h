@@ -128,7 +128,8 @@ void world_set_filter(World *world, PacketFilter filter, void *context);
 typedef void (*PacketObserver)(const Packet *packet, void *context);
 void world_set_observer(World *world, PacketObserver observer, void *context);
 
-/* Asks `filter` again about each held message, oldest first. NULL passes them all. */
+/* Asks `filter` again about each held message, oldest first. NULL passes them all. A message is
+ * lost if its receiver has seen the connection close; CRASH_SILENT keeps it open. */
 void world_release(World *world, PacketFilter filter, void *context);
 size_t world_held_count(const World *world);
 

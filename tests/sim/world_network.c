@@ -33,6 +33,7 @@ typedef struct {
         SIGNAL_OPENED,
         SIGNAL_FRAME,
         SIGNAL_FAILURE,
+        SIGNAL_ORPHANED, /* To an end's own kernel, when its process has died. */
     } kind;
     End *to;
     int error;
@@ -325,15 +326,18 @@ static void deliver(const Signal *signal)
         end->is_alive = false;
         end->link.events->failed(signal->error, g_strerror(-signal->error), end->link.owner);
         break;
+    case SIGNAL_ORPHANED:
+        g_assert_not_reached();
     }
 }
 
 static void arrive(Event *event)
 {
     Signal *signal = (Signal *)event;
+    bool draws_reset = signal->kind == SIGNAL_FRAME || signal->kind == SIGNAL_ORPHANED;
     if (signal->to->is_alive)
         deliver(signal);
-    else if (signal->kind == SIGNAL_FRAME && !signal->to->host->is_silent)
+    else if (draws_reset && !signal->to->host->is_silent)
         hang_up(signal->to);
     signal_free(event);
 }
@@ -417,8 +421,9 @@ static void crash_end(End *end, const Host *host)
     if (end->host != host || !end->is_alive)
         return;
     end->is_alive = false;
+    /* Not hang_up(): the close must not overtake a message whose filter caused this crash. */
     if (!host->is_silent)
-        hang_up(end);
+        host_post(end->host, &signal_new(SIGNAL_ORPHANED, end, 0)->event, host->world->now);
 }
 
 void network_crash(Host *host)
