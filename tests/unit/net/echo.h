@@ -30,7 +30,7 @@ typedef struct {
     Message *reply;
 } Outcome;
 
-void outcome_record(int error, Message *reply, void *outcome);
+void outcome_record(int error, Message *reply, void *context);
 bool outcome_is_known(void *outcome);
 void outcome_clear(Outcome *outcome);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Outcome, outcome_clear)

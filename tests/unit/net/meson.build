@@ -6,6 +6,7 @@ foreach name, uses : {
   'memory': net_dep,
   'rpc': world_dep,
   'tcp': net_dep,
+  'tls': net_dep,
   'world': world_dep,
 }
   test('net-' + name, executable('test_' + name, 'test_' + name + '.c', 'echo.c', dependencies: uses),

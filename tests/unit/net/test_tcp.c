@@ -522,15 +522,16 @@ int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
     ADD_FIXTURE_TEST("tcp", pipelined_calls_of_every_size_come_back_intact, NULL);
-    ADD_FIXTURE_TEST("tls", pipelined_calls_of_every_size_come_back_intact, "encrypt");
+    ADD_FIXTURE_TEST("tcp-with-tls", pipelined_calls_of_every_size_come_back_intact, "encrypt");
     ADD_FIXTURE_TEST("tcp", a_peer_reconnects_to_a_restarted_server, NULL);
-    ADD_FIXTURE_TEST("tls", a_peer_reconnects_to_a_restarted_server, "encrypt");
+    ADD_FIXTURE_TEST("tcp-with-tls", a_peer_reconnects_to_a_restarted_server, "encrypt");
     ADD_FIXTURE_TEST("tcp", a_full_queue_refuses_and_then_drains, NULL);
-    ADD_FIXTURE_TEST("tls", a_full_queue_refuses_and_then_drains, "encrypt");
+    ADD_FIXTURE_TEST("tcp-with-tls", a_full_queue_refuses_and_then_drains, "encrypt");
     ADD_FIXTURE_TEST("tcp", the_wire_is_private_only_with_tls_and_always_checked, NULL);
-    ADD_FIXTURE_TEST("tls", the_wire_is_private_only_with_tls_and_always_checked, "encrypt");
+    ADD_FIXTURE_TEST("tcp-with-tls", the_wire_is_private_only_with_tls_and_always_checked,
+                     "encrypt");
     ADD_FIXTURE_TEST("tcp", a_handler_may_free_its_endpoint_with_frames_unread, NULL);
-    ADD_FIXTURE_TEST("tls", a_handler_may_free_its_endpoint_with_frames_unread, "encrypt");
+    ADD_FIXTURE_TEST("tcp-with-tls", a_handler_may_free_its_endpoint_with_frames_unread, "encrypt");
     ADD_FIXTURE_TEST("tcp", a_deadline_ends_a_call, NULL);
     ADD_FIXTURE_TEST("tcp", another_key_or_cluster_is_rejected, NULL);
     ADD_FIXTURE_TEST("tcp", frames_without_a_proof_reach_no_handler, NULL);
