@@ -180,7 +180,8 @@ static int write_contents(DiskFile *file, BlobId id, Slice data)
     if (access_for(data.len) == DISK_DIRECT && (uintptr_t)data.data % DISK_ALIGNMENT != 0) {
         uint8_t *copy = NULL;
         aligned = buffer_new(data.len, &copy);
-        data.data = memcpy(copy, data.data, data.len);
+        memcpy(copy, data.data, data.len);
+        data = slice_of_bytes(aligned);
     }
 
     Page header = { 0 };

@@ -70,6 +70,8 @@ void blob_writer_free(BlobWriter *writer);
 int blob_write(Blobs *blobs, BlobId id, GBytes *data, bool durable, BlobsDone done, void *context);
 void blob_adopt(Blobs *blobs, BlobId id);
 void blob_remove(Blobs *blobs, BlobId id, BlobsDone done, void *context);
+/* While this holds, what the disk shows of the blob proves nothing. */
+bool blob_is_changing(Blobs *blobs, BlobId id);
 /* The bytes of a write that has not finished, or NULL. */
 GBytes *blob_being_written(Blobs *blobs, BlobId id);
 

@@ -185,7 +185,7 @@ static void start_attempt(BlobRepairer *repairer, Want *want)
     *attempt = (Attempt){ .want = want, .blobs = blobs, .id = want->id, .peer = blobs->source };
     want->attempt = attempt;
     g_ptr_array_add(repairer->attempts, attempt);
-    if (blob_being_written(blobs, want->id))
+    if (blob_is_changing(blobs, want->id))
         end_attempt(attempt, LATE_COPY_WAIT);
     else if (want->known_bad)
         ask_next_peer(attempt);

@@ -211,11 +211,17 @@ int blob_write(Blobs *blobs, BlobId id, GBytes *data, bool durable, BlobsDone do
 void blob_adopt(Blobs *blobs, BlobId id)
 {
     settle_later(blobs, id, JOB_ADOPT);
+    timer_start(blobs->store->writer->timer, 0);
 }
 
 void blob_remove(Blobs *blobs, BlobId id, BlobsDone done, void *context)
 {
     submit_job(job_new(blobs, id, JOB_REMOVE, done, context));
+}
+
+bool blob_is_changing(Blobs *blobs, BlobId id)
+{
+    return g_hash_table_contains(blobs->jobs, &id);
 }
 
 GBytes *blob_being_written(Blobs *blobs, BlobId id)

@@ -66,5 +66,5 @@ void table_replace_file(Table *table, Tree *tree, const TableBase *base);
 int table_io_error(int error);
 
 /* For the arrays above: these free at once, whatever job is pending. */
-void table_export_destroy(void *export);
-void table_import_destroy(void *import);
+void table_export_destroy(void *data);
+void table_import_destroy(void *data);

@@ -110,8 +110,8 @@ static void check_reply(int error, Message *reply, void *context)
     error = ((const BlobReadReply *)reply->body)->error;
     if (error == 0) {
         g_autoptr(GBytes) bytes = blob_bytes(request->id.serial, request->offset + request->length);
-        Slice expected = slice_of(slice_of_bytes(bytes).data + request->offset, request->length);
-        g_assert_true(slice_equal(slice_of_bytes(reply->payload), expected));
+        g_autoptr(GBytes) range = g_bytes_new_from_bytes(bytes, request->offset, request->length);
+        g_assert_true(slice_equal(slice_of_bytes(reply->payload), slice_of_bytes(range)));
     }
     outcome_set(error, &reading->outcome);
 }

@@ -33,6 +33,7 @@ typedef struct {
     int error;
 } Outcome;
 
-void outcome_set(int error, void *outcome);
+/* A callback, whose context is an Outcome. */
+void outcome_set(int error, void *context);
 /* Runs the loop until the outcome is set, returns it, and makes it ready for another call. */
 int outcome_wait(Outcome *outcome);

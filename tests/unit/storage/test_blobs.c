@@ -191,7 +191,6 @@ static void test_a_blob_torn_by_a_power_cut_is_fetched_again(void)
         shard_checkpoint(shard, 1);
         cut_power(shard, 1, POWER_CUT_RANDOM);
         shard_await_repairs(shard);
-        world_run_for(shard->world, 3 * SECONDS);
         assert_ok(shard_read(shard, 1, 1, 0, SIZE));
         g_assert_cmpuint(shard_count_files(shard, 1), ==, 1);
     }
@@ -339,6 +338,19 @@ static void test_a_blob_that_comes_back_keeps_its_file(void)
     g_assert_cmpuint(shard_count_files(shard, 1), ==, 3);
 }
 
+static void test_a_blob_listed_during_its_removal_is_fetched(void)
+{
+    for (uint64_t seed = 0; seed < 10; seed++) {
+        g_autoptr(Shard) shard = shard_new(seed);
+        store_blob(shard, 1);
+        assert_ok(blobs_unlist(shard->nodes[1].blobs, blob_id(1)));
+        shard_checkpoint(shard, 1);
+        shard_list(shard, 1, SIZE);
+        world_run_for(shard->world, 10 * SECONDS);
+        g_assert_cmpuint(shard_count_files(shard, 1), ==, 1);
+    }
+}
+
 static void test_a_stray_goes_after_a_grace_spent_current(void)
 {
     g_autoptr(Shard) shard = shard_new(1);
@@ -466,6 +478,8 @@ int main(int argc, char **argv)
                     test_an_unlisted_blob_goes_after_its_checkpoint);
     g_test_add_func("/blobs/a-blob-that-comes-back-keeps-its-file",
                     test_a_blob_that_comes_back_keeps_its_file);
+    g_test_add_func("/blobs/a-blob-listed-during-its-removal-is-fetched",
+                    test_a_blob_listed_during_its_removal_is_fetched);
     g_test_add_func("/blobs/a-stray-goes-after-a-grace-spent-current",
                     test_a_stray_goes_after_a_grace_spent_current);
     g_test_add_func("/blobs/the-catalogue-counts-references", test_the_catalogue_counts_references);
