@@ -45,6 +45,7 @@ typedef struct {
     /* Notes written before this index was applied may have been lost, to a power cut or to damage.
      * UINT64_MAX while recovering. */
     uint64_t remembers_after;
+    const char *failure; /* Why this copy does not serve, or NULL. Valid for this turn. */
 } ReplicaState;
 
 ReplicaState replica_state(const Replica *replica);
@@ -69,7 +70,8 @@ bool replica_holds_lease(Replica *replica);
 void replica_fail(Replica *replica, const char *cause);
 
 /* Notes are small records of this replica alone, outside the log. A note is written, not synced,
- * before the call returns 0. A dropped note may come back after a restart. */
+ * before the call returns 0; else it returns -ENOSPC or -EIO. A dropped note may come back after a
+ * restart. A visitor may drop the note that it is given, and no other. */
 int replica_note_put(Replica *replica, Slice key, Slice value);
 void replica_note_drop(Replica *replica, Slice key);
 typedef void (*NoteVisitor)(Slice key, Slice value, void *context);

@@ -12,11 +12,21 @@ typedef struct {
     const char *address;
 } Member;
 
+/* In bytes. Zero means the default, which follows each field. */
+typedef struct {
+    size_t segment;    /* One file of a new journal: 4 MiB. */
+    size_t window;     /* Entries in flight to one follower: 4 MiB. */
+    size_t checkpoint; /* A shard's log and table changes that start a checkpoint early: 8 MiB. */
+    size_t memory;     /* The same over all shards, beyond which appends wait: 48 MiB. */
+    size_t catch_up;   /* Checkpointed entries kept for lagging members, over all shards: 24 MiB. */
+} StoreLimits;
+
 typedef struct {
     Endpoint *endpoint;
     Disk *disk;
     const char *cluster_id; /* A directory of another cluster or node is refused. */
     uint32_t node;
+    StoreLimits limits;
 } StoreConfig;
 
 /* Borrows the endpoint and the disk. On failure nothing on disk has changed. */
@@ -29,6 +39,10 @@ Replica *store_add_replica(Store *store, uint32_t shard, const Member *members, 
 
 /* Loads each replica's machine, and begins to take part in replication. */
 void store_start(Store *store);
+
+/* Why the store has stopped for good, or NULL: after a failed write or sync it takes no further
+ * part until it is opened again. store_start() can fail so, too. */
+const char *store_failure(const Store *store);
 
 /* Hands over leadership, syncs everything and records a clean stop. Then calls `stopped`. */
 void store_stop(Store *store, Callback stopped, void *context);

@@ -10,3 +10,9 @@ world_sources = files(
 world_dep = declare_dependency(
   link_with: static_library('world', world_sources, dependencies: storage_dep),
   dependencies: storage_dep)
+
+# Real stores in that world.
+store_fleet = static_library('store_fleet', 'store_fleet.c', dependencies: world_dep)
+test('store_faults',
+  executable('test_store_faults', 'test_store_faults.c', link_with: store_fleet, dependencies: world_dep),
+  protocol: 'tap', suite: 'sim', timeout: 240)
