@@ -13,7 +13,7 @@ typedef struct Client Client;
 typedef struct Revocation Revocation;
 
 typedef struct {
-    /* How long a transaction or a transfer may go without an answer before it fails with -EIO. */
+    /* How long a transaction, a sync or a transfer may take before it fails with -EIO. */
     Micros timeout;
     /* The cache's bound. With 0 the client takes no leases, and cannot reserve keys. */
     size_t cache_bytes;
@@ -63,11 +63,8 @@ typedef struct {
     BlobId id;
 } BlobAddress;
 
-/* An unreferenced blob is kept this long, so commit a txn_reference_blob() well before. */
-#define BLOB_UPLOAD_GRACE (300 * SECONDS)
-
 /* Stores up to BLOB_SIZE_MAX bytes on a majority of `shard`. `done` gets 0, -ENOSPC or -EIO.
- * The caller bounds how much it has under way. */
+ * The caller bounds how much it has under way, and refers to the blob within BLOB_UPLOAD_GRACE. */
 BlobAddress client_put_blob(Client *client, uint32_t shard, GBytes *data, ClientDone done,
                             void *context);
 

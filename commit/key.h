@@ -4,12 +4,16 @@
  * cache leases, and a range never spans two. */
 #pragma once
 
+#include "net/loop.h"
 #include "net/slice.h"
 
 #define KEY_NAME_MAX 400
 #define VALUE_MAX (256u << 10)
 #define TXN_SHARD_BYTES_MAX (8u << 20) /* Reads and writes of one transaction on one shard. */
 #define COUNTERS_MAX 8                 /* In one value. */
+#define BLOB_UPLOAD_GRACE                                                  \
+    (300 * SECONDS) /* How long a blob is kept before its first reference. \
+                     */
 
 typedef struct {
     uint32_t shard;

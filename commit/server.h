@@ -6,11 +6,13 @@
 
 typedef struct Server Server;
 
-/* Opens the node's store and serves on `endpoint`, which the caller makes listen. Borrows all. */
+/* Opens the node's store and serves on `endpoint`, which the caller makes listen. Borrows all.
+ * `limits` may be NULL for the defaults. */
 Server *server_new(Endpoint *endpoint, Disk *disk, const Cluster *cluster, uint32_t node,
-                   GError **error);
+                   const StoreLimits *limits, GError **error);
 
-/* As store_stop() and store_free(). */
+/* As store_failure(), store_stop() and store_free(). */
+const char *server_failure(const Server *server);
 void server_stop(Server *server, Callback stopped, void *context);
 void server_free(Server *server);
 

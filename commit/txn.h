@@ -97,6 +97,7 @@ void txn_reference_blob(Txn *txn, BlobAddress blob, int64_t change);
 
 /* Keeps other clients from inserting or reserving `key`, from this transaction's success until
  * client_unreserve() or this client's death. Nothing is stored, and nothing is sent if this client
- * was the last to write in the group. It must be the transaction's only write, and it fails with
- * -EEXIST if this client has reserved the key already. */
+ * was the last to write in the group. It must be the transaction's only write, only the reads on
+ * its shard are validated, and it fails with -EEXIST if this client has reserved the key already.
+ */
 void txn_reserve(Txn *txn, Key key);
