@@ -31,7 +31,7 @@ bool blob_store_sync(BlobStore *store, BlobsDone done, void *context);
 Blobs *blobs_open(BlobStore *store, uint32_t shard, const char *directory, Table *table,
                   const Member *members, size_t count, GError **error);
 
-/* The table was opened, replaced, rewound or reset: call this before the machine's load(). Starts
+/* The table was opened, replaced or rewound: call this before the machine's load(). Starts
  * comparing the catalogue with the files, in the background, and clears blobs_set_current(). */
 void blobs_load(Blobs *blobs);
 

@@ -87,15 +87,6 @@ static int create_file(Table *table)
     return 0;
 }
 
-int table_reset(Table *table)
-{
-    g_assert(!table->busy);
-    table_replace_file(table, NULL, NULL);
-    /* First, to make room. A crash then leaves no file, which also opens as an empty table. */
-    int r = disk_remove(table->disk, table->path);
-    return table_io_error(r < 0 && r != -ENOENT ? r : create_file(table));
-}
-
 static int remove_side_files(Table *table)
 {
     g_autoptr(GPtrArray) names = NULL;

@@ -34,7 +34,7 @@ void table_free(Table *table);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Table, table_free)
 
 /* The file could not be opened. The checkpoint is zero, and reads, writes and exports fail with
- * -EUCLEAN, until a reset or an import succeeds. */
+ * -EUCLEAN, until an import succeeds. */
 bool table_is_damaged(const Table *table);
 
 /* What the file holds. The record is valid until the checkpoint next changes. */
@@ -52,8 +52,8 @@ bool table_has_changed(const Table *table, Space space, Slice key);
 /* From table_freeze() until a write succeeds, or the changes are dropped. */
 bool table_is_frozen(const Table *table);
 
-/* While table_write() or table_import_finish() is under way. Neither of these, nor a freeze, a
- * rewind or a reset, may be called meanwhile. */
+/* While table_write() or table_import_finish() is under way. Neither of these, nor a freeze or
+ * a rewind, may be called meanwhile. */
 bool table_is_busy(const Table *table);
 
 /* Sets aside the changes so far as `checkpoint`, whose index may be the same as the last one's.
@@ -66,10 +66,6 @@ void table_write(Table *table, TableDone done, void *context);
 
 /* Drops all changes, frozen ones too. The horizon returns to the checkpoint's. */
 void table_rewind(Table *table);
-
-/* Durably empties the table, back to checkpoint zero. Blocks for a few syncs. After an error the
- * table is damaged, and the call may be repeated. */
-int table_reset(Table *table);
 
 /* The file as of one checkpoint, whatever happens to the table later. The file cannot reuse space
  * while an export lives, so free one that has stalled. */

@@ -204,7 +204,7 @@ static void test_a_damaged_key_never_makes_a_row_absent(void)
     }
 }
 
-static void test_a_ruined_file_opens_as_damaged_until_reset(RigKind kind)
+static void test_a_ruined_file_opens_as_damaged(RigKind kind)
 {
     static const char *const contents[] = { "", "not a table at all" };
     for (size_t i = 0; i < G_N_ELEMENTS(contents); i++) {
@@ -221,8 +221,6 @@ static void test_a_ruined_file_opens_as_damaged_until_reset(RigKind kind)
         g_assert_cmpint(get(table, "key"), ==, -EUCLEAN);
         g_assert_cmpint(table_export_new(table, &export), ==, -EUCLEAN);
         g_assert_cmpint(checkpoint(rig, table, 1), ==, -EUCLEAN);
-        assert_ok(table_reset(table));
-        g_assert_cmpint(get(table, "key"), ==, -ENOENT);
     }
 }
 
@@ -408,8 +406,7 @@ int main(int argc, char **argv)
                  test_an_idle_table_prunes_in_steps_and_then_rests);
     rig_add_test("/a-scan-may-start-after-the-longest-key",
                  test_a_scan_may_start_after_the_longest_key);
-    rig_add_test("/a-ruined-file-opens-as-damaged-until-reset",
-                 test_a_ruined_file_opens_as_damaged_until_reset);
+    rig_add_test("/a-ruined-file-opens-as-damaged", test_a_ruined_file_opens_as_damaged);
     rig_add_test("/an-unknown-format-is-refused-by-name",
                  test_an_unknown_format_is_refused_by_name);
     rig_add_test("/an-import-takes-only-a-whole-sound-export",

@@ -247,14 +247,6 @@ static void do_rewind(Run *run)
     run->live = run->stored;
 }
 
-static void do_reset(Run *run)
-{
-    finish_write(run);
-    g_assert_cmpint(table_reset(run->table), ==, 0);
-    memset(&run->stored, 0, sizeof run->stored);
-    run->live = run->stored;
-}
-
 static void do_restart(Run *run)
 {
     finish_write(run);
@@ -314,7 +306,7 @@ static void take_step(Run *run)
     } actions[] = {
         { 320, do_put },          { 150, do_amend },           { 370, do_read },
         { 40, do_raise_horizon }, { 100, do_checkpoint_step }, { 5, do_rewind },
-        { 5, do_restart },        { 9, do_transfer_step },     { 1, do_reset },
+        { 5, do_restart },        { 10, do_transfer_step },
     };
     unsigned lot = pick(run, 1000);
     size_t i = 0;
