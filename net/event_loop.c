@@ -197,8 +197,17 @@ static void join_workers(Workers *workers)
 {
     for (guint i = 0; i < workers->threads->len; i++)
         g_thread_join(workers->threads->pdata[i]);
-    g_ptr_array_unref(workers->threads);
-    g_async_queue_unref(workers->jobs);
+    g_ptr_array_set_size(workers->threads, 0);
+}
+
+void event_loop_end_work(Loop *loop)
+{
+    EventLoop *self = (EventLoop *)loop;
+    g_assert(!self->is_running);
+    for (int queue = 0; queue < WORK_QUEUES; queue++)
+        dismiss_workers(&self->workers[queue]);
+    for (int queue = 0; queue < WORK_QUEUES; queue++)
+        join_workers(&self->workers[queue]);
 }
 
 void event_loop_free(Loop *loop)
@@ -206,11 +215,11 @@ void event_loop_free(Loop *loop)
     EventLoop *self = (EventLoop *)loop;
     if (!self)
         return;
-    g_assert(!self->is_running);
-    for (int queue = 0; queue < WORK_QUEUES; queue++)
-        dismiss_workers(&self->workers[queue]);
-    for (int queue = 0; queue < WORK_QUEUES; queue++)
-        join_workers(&self->workers[queue]);
+    event_loop_end_work(loop);
+    for (int queue = 0; queue < WORK_QUEUES; queue++) {
+        g_ptr_array_unref(self->workers[queue].threads);
+        g_async_queue_unref(self->workers[queue].jobs);
+    }
 
     g_async_queue_unref(self->finished);
     close_counter(self->doorbell);

@@ -6,7 +6,10 @@
 struct event_base;
 
 Loop *event_loop_new(void);
-/* Waits for offloaded work that has started, and calls no more callbacks. */
+/* Waits for offloaded work that has started, and drops the rest. Objects that have offloaded work
+ * can then be freed. The loop must not run again. */
+void event_loop_end_work(Loop *loop);
+/* Ends the work too, and calls no more callbacks. */
 void event_loop_free(Loop *loop);
 
 /* For a program's own descriptors and signals. */
