@@ -3,6 +3,9 @@
 
 #include "storage/store_internal.h"
 
+#define REBUILD_PAUSE_MIN (1 * SECONDS)
+#define REBUILD_PAUSE_MAX (60 * SECONDS)
+
 G_STATIC_ASSERT(REPLICAS_MAX == RAFT_MEMBERS_MAX);
 
 static void ring(void *context)
@@ -274,6 +277,17 @@ bool replica_holds_lease(Replica *replica)
     return false;
 }
 
+/* A copy that fails again and again waits longer each time, or it would wear out its peers. */
+static void plan_rebuild(Replica *replica)
+{
+    Micros now = loop_now(replica->store->loop);
+    bool again = replica->rebuild_at && now - replica->rebuild_at < REBUILD_PAUSE_MAX;
+
+    replica->rebuild_pause =
+        again ? CLAMP(2 * replica->rebuild_pause, REBUILD_PAUSE_MIN, REBUILD_PAUSE_MAX) : 0;
+    replica->rebuild_at = now + replica->rebuild_pause;
+}
+
 void replica_fail(Replica *replica, const char *cause)
 {
     if (replica->failure)
@@ -285,6 +299,7 @@ void replica_fail(Replica *replica, const char *cause)
                                         : "it has no other copy, and stops serving");
 
     /* The table stays until a snapshot replaces it, in case every copy fails alike. */
+    plan_rebuild(replica);
     blobs_set_current(replica->blobs, false);
     if (replica->member_count > 1)
         replica_step(replica, (RaftEvent){ .kind = RAFT_DAMAGED });

@@ -202,6 +202,7 @@ static void installed(int error, void *context)
     replica->checkpoint_error = 0;
     replica->must_rewind = false;
     replica->must_load = true;
+    replica->rebuild_at = loop_now(replica->store->loop);
     (void)raft_take_contradicted(replica->raft);
     replica_step(replica, (RaftEvent){ .kind = RAFT_RESTORED,
                                        .snapshot = { chunk.index, chunk.index_term } });
@@ -248,7 +249,8 @@ static void chunk_added(int error, void *context)
 
 static int start_receiver(Replica *replica, const Chunk *chunk)
 {
-    if (chunk->serial != 0 || snapshot_is_installing(replica))
+    if (chunk->serial != 0 || snapshot_is_installing(replica) ||
+        loop_now(replica->store->loop) < replica->rebuild_at)
         return -EAGAIN;
     if (!is_useful(replica, chunk))
         return -EALREADY;

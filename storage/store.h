@@ -48,7 +48,7 @@ const char *store_failure(const Store *store);
 void store_stop(Store *store, Callback stopped, void *context);
 
 /* Writes nothing. Without store_stop() before it, this is a crash. Offloaded work must be over,
- * or never run. */
+ * or never run, even after a stop: see event_loop_end_work(). */
 void store_free(Store *store);
 
 typedef struct {

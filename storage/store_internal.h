@@ -46,6 +46,8 @@ struct Replica {
     Blobs *blobs;
     char *failure; /* While set, the table is neither applied to nor checkpointed. */
     SnapshotReceiver *receiver;
+    Micros rebuild_at; /* The next snapshot comes no sooner; the last came then. */
+    Micros rebuild_pause;
 
     bool woken;
     Timer *alarm;

@@ -13,6 +13,7 @@ world_dep = declare_dependency(
 
 # Real stores in that world.
 store_fleet = static_library('store_fleet', 'store_fleet.c', dependencies: world_dep)
-test('store_faults',
-  executable('test_store_faults', 'test_store_faults.c', link_with: store_fleet, dependencies: world_dep),
-  protocol: 'tap', suite: 'sim', timeout: 240)
+foreach name : ['store', 'store_faults']
+  test(name, executable('test_' + name, 'test_' + name + '.c', link_with: store_fleet, dependencies: world_dep),
+    protocol: 'tap', suite: 'sim', timeout: 240)
+endforeach
