@@ -352,6 +352,7 @@ int segments_write(Journal *journal, uint64_t position, Slice bytes)
         r = enlist_spare(journal);
     for (size_t done = 0; r == 0 && done < bytes.len;) {
         Piece piece = locate(journal, position + done, bytes.len - done);
+        g_assert(piece.segment);
         r = disk_write(piece.segment->file, slice_of(bytes.data + done, piece.length),
                        piece.offset);
         done += piece.length;

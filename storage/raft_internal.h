@@ -7,9 +7,9 @@
 #define PATIENCE_MIN_TICKS 11
 #define PATIENCE_MAX_TICKS 15
 
-#define FOR_EACH_MEMBER(raft, member)                                                           \
-    for (RaftMember *member = (raft)->members; member < (raft)->members + (raft)->member_count; \
-         member++)
+#define FOR_EACH_MEMBER(raft, member)             \
+    for (RaftMember * (member) = (raft)->members; \
+         (member) < (raft)->members + (raft)->member_count; (member)++)
 
 static inline size_t raft_majority(const Raft *raft)
 {

@@ -113,6 +113,7 @@ static int apply(void *context, uint64_t index, GBytes *entry)
     Copy *copy = context;
     Table *table = replica_table(copy->replica);
     Slice value = slice_of_bytes(entry);
+    g_assert(value.data);
     uint8_t key = load_be64(value.data) % ROWS;
     uint64_t digest = copy->point->rows_digest ^ checksum(value, 0);
     Row row;

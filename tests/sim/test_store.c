@@ -308,6 +308,23 @@ static void test_a_stuck_shard_neither_pins_the_journal_nor_loses_its_tail(void)
     g_assert_cmpuint(node->copies[0].notes->len, ==, 1);
 }
 
+static void test_the_journal_is_shortened_only_when_the_copies_are_synced(void)
+{
+    g_autoptr(Fleet) fleet = idle_fleet(3, 2);
+    FleetNode *node = &fleet->nodes[0];
+    uint64_t index;
+
+    world_set_filter(fleet->world, drop_shard_0, NULL);
+    g_assert_cmpint(copy_append(&node->copies[0], 1000, &index), ==, 0);
+    world_run_for(fleet->world, SECONDS);
+    for (int i = 0; i < 40; i++) {
+        commit_many(fleet, 1, 60 + 3 * i);
+        node_cut_power(node, POWER_CUT_LOSE_ALL);
+        node_start(node);
+        g_assert_cmpuint(state_of(fleet, 0).appended, ==, index);
+    }
+}
+
 static void test_appends_wait_for_a_stalled_checkpoint(void)
 {
     g_autoptr(Fleet) fleet = idle_fleet(3, 1);
@@ -518,6 +535,8 @@ int main(int argc, char **argv)
                     test_the_largest_entry_commits_and_replays);
     g_test_add_func("/a-stuck-shard-neither-pins-the-journal-nor-loses-its-tail",
                     test_a_stuck_shard_neither_pins_the_journal_nor_loses_its_tail);
+    g_test_add_func("/the-journal-is-shortened-only-when-the-copies-are-synced",
+                    test_the_journal_is_shortened_only_when_the_copies_are_synced);
     g_test_add_func("/appends-wait-for-a-stalled-checkpoint",
                     test_appends_wait_for_a_stalled_checkpoint);
     g_test_add_func("/a-full-disk-refuses-appends-and-nothing-else",

@@ -113,6 +113,15 @@ static void isolate(Run *run, FleetNode *node)
     world_isolate(run->world, node->host);
 }
 
+/* The others notice at once, and campaign as early as they may. */
+static void unplug(Run *run, FleetNode *node)
+{
+    isolate(run, node);
+    for (size_t n = 0; n < run->fleet->node_count; n++)
+        if (&run->fleet->nodes[n] != node)
+            world_reset_connections(run->world, node->host, run->fleet->nodes[n].host);
+}
+
 static void block_one_way(Run *run, FleetNode *node)
 {
     FleetNode *to = any_node(run);
@@ -229,12 +238,13 @@ static const struct {
     int64_t weight;
     bool forgetful;
 } faults[] = {
-    { kill_node, 4, false },     { bounce, 4, false },          { stop_node, 2, false },
-    { pause_node, 3, false },    { isolate, 3, false },         { block_one_way, 3, false },
-    { spoil_network, 3, false }, { change_speeds, 3, false },   { fill_disk, 1, false },
-    { revive, 8, false },        { revive_all, 10, false },     { heal, 10, false },
-    { cut_power, 4, true },      { cut_power_widely, 2, true }, { fail_disk, 2, true },
-    { wipe, 2, true },           { fail_replica, 2, true },     { damage_file, 4, true },
+    { kill_node, 4, false },     { bounce, 4, false },        { stop_node, 2, false },
+    { pause_node, 3, false },    { isolate, 2, false },       { unplug, 3, false },
+    { block_one_way, 3, false }, { spoil_network, 3, false }, { change_speeds, 3, false },
+    { fill_disk, 1, false },     { revive, 8, false },        { revive_all, 10, false },
+    { heal, 10, false },         { cut_power, 4, true },      { cut_power_widely, 2, true },
+    { fail_disk, 2, true },      { wipe, 2, true },           { fail_replica, 2, true },
+    { damage_file, 4, true },
 };
 
 static void strike(Run *run)

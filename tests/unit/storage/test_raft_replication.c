@@ -99,6 +99,7 @@ static void test_a_sync_does_not_cover_entries_that_replace_those_it_began_with(
 {
     g_autoptr(Group) group = diverged_group();
 
+    group_sync(group, "1");
     group->syncs_stall[1] = true;
     group_step(group, 1, RAFT_SYNC_BEGAN);
     group_run(group, "123", RAFT_TICK);
