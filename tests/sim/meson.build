@@ -17,3 +17,13 @@ foreach name : ['store', 'store_faults']
   test(name, executable('test_' + name, 'test_' + name + '.c', link_with: store_fleet, dependencies: world_dep),
     protocol: 'tap', suite: 'sim', timeout: 240)
 endforeach
+
+# Real servers and clients in that world.
+rig_dep = declare_dependency(
+  link_with: static_library('rig', 'history.c', 'rig.c', 'script.c', 'workload.c',
+    dependencies: [commit_dep, world_dep]),
+  dependencies: [commit_dep, world_dep])
+foreach name : ['commit', 'commit_faults', 'recovery']
+  test(name, executable('test_' + name, 'test_@0@.c'.format(name), dependencies: rig_dep),
+    protocol: 'tap', suite: 'sim', timeout: 240)
+endforeach
