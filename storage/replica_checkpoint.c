@@ -61,6 +61,7 @@ static void checkpoint_written(int error, void *context)
     if (error == 0) {
         replica->checkpoint = replica->frozen_index;
         blobs_checkpointed(replica->blobs);
+        store_trim_logs(store);
     }
     replica_count_memory(replica);
     /* Any of them may be waiting for this memory. */

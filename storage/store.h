@@ -17,7 +17,7 @@ typedef struct {
     size_t segment;    /* One file of a new journal: 4 MiB. */
     size_t window;     /* Entries in flight to one follower: 4 MiB. */
     size_t checkpoint; /* A shard's log and table changes that start a checkpoint early: 8 MiB. */
-    size_t memory;     /* The same over all shards, beyond which appends wait: 48 MiB. */
+    size_t memory;     /* The same over all shards, beyond which appends wait: 32 MiB. */
     size_t catch_up;   /* Checkpointed entries kept for lagging members, over all shards: 24 MiB. */
 } StoreLimits;
 

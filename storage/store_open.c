@@ -12,7 +12,7 @@ static StoreLimits with_defaults(StoreLimits limits)
         .segment = limits.segment ? (limits.segment + 511) / 512 * 512 : 4u << 20,
         .window = limits.window ? limits.window : 4u << 20,
         .checkpoint = limits.checkpoint ? limits.checkpoint : 8u << 20,
-        .memory = limits.memory ? limits.memory : 48u << 20,
+        .memory = limits.memory ? limits.memory : 32u << 20,
         .catch_up = limits.catch_up ? limits.catch_up : 24u << 20,
     };
 }
