@@ -4,8 +4,8 @@
  * cache leases, and a range never spans two. */
 #pragma once
 
+#include "net/arena.h"
 #include "net/loop.h"
-#include "net/slice.h"
 
 #define KEY_NAME_MAX 400
 #define VALUE_MAX (256u << 10)
@@ -33,6 +33,9 @@ typedef struct {
     Slice name;
     Slice value;
 } Item;
+
+/* The first name after `name`, for going on with a scan. */
+Slice name_successor(Arena *arena, Slice name);
 
 /* A value that txn_add() and txn_max() maintain is an array of counters. Missing ones are 0. */
 static inline int64_t counter_get(Slice value, unsigned counter)

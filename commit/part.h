@@ -60,9 +60,6 @@ static inline Slice earlier_end(Slice a, Slice b)
     return a.len > 0 && before_end(a, b) ? a : b;
 }
 
-/* The first name after `name`. */
-Slice name_successor(Arena *arena, Slice name);
-
 bool span_is_valid(const Span *span);
 int write_compare(const Write *a, const Write *b);
 
