@@ -14,6 +14,7 @@
 #include "tools/path.h"
 #include "tools/runtime.h"
 
+#define ROOT_SHARD 0
 #define CACHE_BYTES (64u << 20)
 #define FIRST_SURVEY_TIMEOUT (250 * MILLISECONDS)
 #define SURVEY_INTERVAL (50 * MILLISECONDS)
@@ -52,7 +53,7 @@ static bool reach_cluster(Runtime *runtime, GError **error)
     for (Micros waited = 0; waited < REACH_LIMIT; waited = loop_now(runtime->loop) - start) {
         if (!runtime_survey(runtime, MAX(FIRST_SURVEY_TIMEOUT, waited), health, error))
             return false;
-        if (health->shards_serving > 0)
+        if (health->shards[ROOT_SHARD].leader)
             return true;
         if (!may_yet_serve(health))
             break;
@@ -65,7 +66,7 @@ static bool reach_cluster(Runtime *runtime, GError **error)
                     "start the nodes, as \"hacfsctl local up DIR\" does for a local cluster",
                     runtime->conf->path, cluster->nodes[0].address, health->nodes[0].failure);
     return fail(error,
-                "no shard has a leader, with %zu of %zu nodes up" HINT
+                "the shard of the root directory has no leader, with %zu of %zu nodes up" HINT
                 "start the others, which \"hacfsctl -c %s status\" names",
                 health->nodes_up, cluster->node_count, runtime->conf->path);
 }
@@ -103,7 +104,7 @@ static bool sync_and_close(Session *session)
     session->syncing = false;
 
     client_close(session->client, runtime_quit, session->runtime);
-    event_loop_run(session->runtime->loop);
+    runtime_run(session->runtime);
     return session->sync_error == 0;
 }
 
@@ -115,7 +116,7 @@ static int serve(Session *session)
     else
         log_to_stderr();
     g_message("mounted cluster %s at %s", session->conf->cluster->id, session->point);
-    event_loop_run(session->runtime->loop);
+    runtime_run(session->runtime);
 
     if (!sync_and_close(session)) {
         g_warning("unmounted %s, but cannot tell that its last commits are on disk: %s",

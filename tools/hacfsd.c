@@ -10,6 +10,7 @@
 #include "tools/runtime.h"
 
 #define STOP_LIMIT (15 * SECONDS)
+#define WATCH_INTERVAL (1 * SECONDS)
 #define COLLECTOR_TIMEOUT (30 * SECONDS)
 
 typedef struct {
@@ -24,7 +25,10 @@ typedef struct {
 
 static void node_clear(Node *node)
 {
-    g_clear_pointer(&node->server, server_free);
+    if (node->server) {
+        event_loop_end_work(node->runtime->loop);
+        server_free(node->server);
+    }
     g_clear_pointer(&node->runtime, runtime_free);
     if (node->pid_path)
         unlink(node->pid_path);
@@ -64,7 +68,7 @@ static bool claim_port_and_directory(Node *node, GError **error)
 static bool open_server(Node *node, GError **error)
 {
     node->server =
-        server_new(node->runtime->endpoint, node->disk, node->conf->cluster, node->id, error);
+        server_new(node->runtime->endpoint, node->disk, node->conf->cluster, node->id, NULL, error);
     if (!node->server)
         problem_add_hint(error,
                          "check that this is the directory of node %zu, and that the id, shards, "
@@ -91,33 +95,35 @@ static bool leads(uint32_t shard, void *server)
     return server_leads(server, shard);
 }
 
-static void serve_until_signalled(Node *node)
+/* Until a signal, or until the store fails: only a restart mends that, so the node must end. */
+static void serve(Node *node)
 {
     ClientConfig config = { .timeout = COLLECTOR_TIMEOUT };
     Client *client = client_new(node->runtime->endpoint, node->conf->cluster, &config);
     Collector *collector = collector_new(client, leads, node->server);
-    event_loop_run(node->runtime->loop);
+    while (!server_failure(node->server) && !runtime_run_for(node->runtime, WATCH_INTERVAL))
+        continue;
     client_free(client);
     collector_free(collector);
 }
 
-static void begin_stop(void *context)
-{
-    Node *node = context;
-    server_stop(node->server, runtime_quit, node->runtime);
-}
-
 static void stop(Node *node)
 {
-    Timer *begin = timer_new(node->runtime->loop, begin_stop, node);
-    timer_start(begin, 0);
+    server_stop(node->server, runtime_quit, node->runtime);
     if (!runtime_run_for(node->runtime, STOP_LIMIT)) {
         /* A thread may be stuck on the disk, so nothing can be freed. The journal covers this. */
         g_warning("could not stop cleanly in %d s", (int)(STOP_LIMIT / SECONDS));
         _exit(EXIT_FAILURE);
     }
-    timer_free(begin);
     g_message("stopped");
+}
+
+static bool check_store(const Node *node, GError **error)
+{
+    const char *failure = server_failure(node->server);
+    return !failure ||
+           fail(error, "%s" HINT "check the disk under \"%s\", then start the node again", failure,
+                node->directory);
 }
 
 static bool run_node(const Conf *conf, const Arguments *arguments, GError **error)
@@ -134,7 +140,7 @@ static bool run_node(const Conf *conf, const Arguments *arguments, GError **erro
     write_pid(&node);
 
     const char *log = cli_value(arguments, "log");
-    if (log && !log_to_file(log, error)) {
+    if (!check_store(&node, error) || (log && !log_to_file(log, error))) {
         stop(&node);
         return false;
     }
@@ -142,9 +148,9 @@ static bool run_node(const Conf *conf, const Arguments *arguments, GError **erro
     g_message("hacfsd %s is node %zu of cluster %s, at %s", HACFS_VERSION, node.id,
               conf->cluster->id, conf->cluster->nodes[node.id - 1].address);
 
-    serve_until_signalled(&node);
+    serve(&node);
     stop(&node);
-    return true;
+    return check_store(&node, error);
 }
 
 static int run(const Arguments *arguments, GError **error)

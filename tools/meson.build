@@ -20,14 +20,14 @@ tools_dep = declare_dependency(
   include_directories: root,
   dependencies: tools_needs)
 
-hacfs = executable('hacfs', 'hacfs.c', dependencies: [tools_dep, fs_dep], install: true)
+hacfs = executable('hacfs', 'hacfs.c', dependencies: [tools_dep, fs_fuse_dep], install: true)
 hacfsd = executable('hacfsd', 'hacfsd.c', dependencies: [tools_dep, fs_dep], install: true)
 hacfsctl = executable('hacfsctl', 'hacfsctl.c', 'local_down.c', 'local_up.c', 'status.c',
   dependencies: [tools_dep, jansson], install: true)
 
 # mount(8) looks for its helpers in /sbin alone, which is where --prefix=/usr puts this one.
 mount_helper = executable('mount.hacfs', objects: hacfs.extract_objects('hacfs.c'),
-  dependencies: [tools_dep, fs_dep], install: true, install_dir: get_option('sbindir'))
+  dependencies: [tools_dep, fs_fuse_dep], install: true, install_dir: get_option('sbindir'))
 
 alias_target('programs', hacfs, hacfsd, hacfsctl, mount_helper)
 

@@ -5,6 +5,8 @@
 #include <signal.h>
 #include <sys/resource.h>
 
+#include "net/buffer.h"
+
 static const int stop_signals[STOP_SIGNALS] = { SIGTERM, SIGINT, SIGHUP };
 
 static void raise_descriptor_limit(void)
@@ -22,6 +24,7 @@ Runtime *runtime_new(const Conf *conf)
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
     raise_descriptor_limit();
+    buffer_tune_allocator();
 
     Runtime *runtime = g_new0(Runtime, 1);
     runtime->conf = conf;
@@ -99,19 +102,33 @@ void runtime_on_stop_signal(Runtime *runtime, Callback stop, void *context)
     mask_stop_signals(SIG_UNBLOCK);
 }
 
-void runtime_quit(void *runtime)
+void runtime_quit(void *context)
 {
-    event_loop_quit(((Runtime *)runtime)->loop);
+    Runtime *runtime = context;
+    runtime->has_quit = true;
+    event_loop_quit(runtime->loop);
+}
+
+void runtime_run(Runtime *runtime)
+{
+    event_loop_run(runtime->loop);
+    runtime->has_quit = false;
+}
+
+static void time_is_up(void *loop)
+{
+    event_loop_quit(loop);
 }
 
 bool runtime_run_for(Runtime *runtime, Micros limit)
 {
-    Timer *timer = timer_new(runtime->loop, runtime_quit, runtime);
+    Timer *timer = timer_new(runtime->loop, time_is_up, runtime->loop);
     timer_start(timer, limit);
     event_loop_run(runtime->loop);
-    bool in_time = timer_is_started(timer);
     timer_free(timer);
-    return in_time;
+    bool has_quit = runtime->has_quit;
+    runtime->has_quit = false;
+    return has_quit;
 }
 
 typedef struct {
@@ -131,7 +148,7 @@ bool runtime_survey(Runtime *runtime, Micros timeout, Health *health, GError **e
     const Conf *conf = runtime->conf;
     Round round = { runtime, health };
     survey_start(runtime->endpoint, conf->cluster, timeout, surveyed, &round);
-    event_loop_run(runtime->loop);
+    runtime_run(runtime);
 
     for (size_t i = 0; health->nodes_up == 0 && i < conf->cluster->node_count; i++)
         if (health->nodes[i].error == -EKEYREJECTED)

@@ -15,6 +15,7 @@ typedef struct {
     struct event *signals[STOP_SIGNALS];
     Callback stop;
     void *stop_context;
+    bool has_quit;
 } Runtime;
 
 /* Borrows `conf`. */
@@ -30,9 +31,11 @@ void runtime_on_stop_signal(Runtime *runtime, Callback stop, void *context);
 /* Makes those signals wait for that call. */
 void runtime_defer_stop_signals(void);
 
-/* A Callback that ends event_loop_run(). Its context is the runtime. */
-void runtime_quit(void *runtime);
-/* Runs the loop until runtime_quit(), and is true, or until the time is up. */
+/* A Callback whose context is the runtime. */
+void runtime_quit(void *context);
+/* Runs the loop until runtime_quit(). */
+void runtime_run(Runtime *runtime);
+/* The same, but false if the time is up first. */
 bool runtime_run_for(Runtime *runtime, Micros limit);
 
 /* Asks every node once, and updates `health`. Fails if the nodes refuse this conf's key. */

@@ -92,6 +92,21 @@ static char *fold(const char *name)
     return g_strstrip(g_ascii_strdown(name, -1));
 }
 
+/* Drops what other formats have taught people to write: a trailing comment, and quotes. */
+static char *bare_value(const char *value)
+{
+    bool quoted = *value == '"' || *value == '\'';
+    const char *closing = quoted ? strchr(value + 1, *value) : NULL;
+    const char *end = closing ? closing : value;
+    while (*end && !(g_ascii_isspace(end[0]) && end[1] == '#'))
+        end++;
+
+    g_autofree char *bare = g_strchomp(g_strndup(value, end - value));
+    if (closing && !bare[closing - value + 1])
+        return g_strndup(value + 1, closing - value - 1);
+    return g_steal_pointer(&bare);
+}
+
 /* GKeyFile tells no line numbers, and lets a repeated key win in silence. So it gets one line at a
  * time, in a section that no file can name. Leaves `setting` alone for a comment or a blank. */
 static bool parse_line(const char *line, Setting *setting)
@@ -110,7 +125,8 @@ static bool parse_line(const char *line, Setting *setting)
         setting->section = fold(sections[1]);
     } else if (keys[0]) {
         setting->key = fold(keys[0]);
-        setting->value = g_key_file_get_value(file, outer, keys[0], NULL);
+        g_autofree char *value = g_key_file_get_value(file, outer, keys[0], NULL);
+        setting->value = bare_value(value);
     }
     return true;
 }

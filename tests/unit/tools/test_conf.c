@@ -95,6 +95,9 @@ static void test_spelling_does_not_matter(void)
         { "abc/3n4s3r", "ABC/3N4S3R" },
         { "abc/3n4s3r", "abc" },
         { "db2", "DB2" },
+        { "= 4", "= 4  # Four" },
+        { "memory", "\"memory\" # Or 'safe'" },
+        { "cluster.key", "'cluster.key'" },
         { "::3]:7401\n", "::3]:7401" },
     };
     g_auto(Files) files = files_new();
