@@ -54,13 +54,13 @@ static int change_retired(Txn *txn, Op *op, const Inode *current)
 {
     Key key = side_key(txn_arena(txn), op->ref.ino, op->ref.generation);
     Inode retired;
-    int r = record_get(txn, key, &inode_schema, &retired);
+    int r = value_get(txn, key, &inode_schema, &retired);
     if (r < 0)
         return r == -ENOENT ? -ESTALE : r;
     if (retired.uid != current->uid && op->caller.uid != 0)
         return -EPERM;
     apply_change(op, &retired);
-    record_put(txn, key, &inode_schema, &retired);
+    value_put(txn, key, &inode_schema, &retired);
     return 0;
 }
 

@@ -124,7 +124,7 @@ static int visit_holds(Txn *txn, const Worker *worker, HoldsVisitor visit, void 
         int r = txn_scan(txn, range, SCAN_BATCH, &listing);
         for (size_t i = 0; r == 0 && i < listing.count; i++) {
             Holds holds;
-            r = record_decode(txn, &holds_schema, listing.items[i].value, &holds);
+            r = value_decode(txn, &holds_schema, listing.items[i].value, &holds);
             if (r == 0)
                 r = visit(txn, &listing.items[i], &holds, context);
         }
@@ -297,7 +297,7 @@ static int format_body(Txn *txn, void *context)
 {
     Worker *worker = context;
     Format format;
-    int r = record_get(txn, format_key(), &format_schema, &format);
+    int r = value_get(txn, format_key(), &format_schema, &format);
     worker->format = r == 0 ? format.version : 0;
     return r == -ENOENT ? 0 : r;
 }

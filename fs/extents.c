@@ -38,7 +38,7 @@ static bool extent_is_sound(Txn *txn, const Extent *extent)
 
 static int extent_decode(Txn *txn, uint64_t end, Slice value, Extent *ret)
 {
-    if (record_decode(txn, &extent_schema, value, ret) < 0 || ret->length == 0 ||
+    if (value_decode(txn, &extent_schema, value, ret) < 0 || ret->length == 0 ||
         ret->length > end || !extent_is_sound(txn, ret))
         return -EUCLEAN;
     ret->start = end - ret->length;
@@ -97,8 +97,8 @@ int extents_visit(Txn *txn, Contents contents, uint64_t from, uint64_t to, size_
 
 static void extent_put(Txn *txn, Contents contents, Extent extent, Budget *budget)
 {
-    record_put(txn, extent_key(txn_arena(txn), contents, extent_end(&extent)), &extent_schema,
-               &extent);
+    value_put(txn, extent_key(txn_arena(txn), contents, extent_end(&extent)), &extent_schema,
+              &extent);
     *budget -= EXTENT_COST + (Budget)extent.data.len;
 }
 

@@ -155,8 +155,8 @@ void file_run(Op *op, OpBody body, OpThen then)
 static int view_retired(Txn *txn, FileRef ref, uint32_t links, View *ret)
 {
     *ret = (View){ 0 };
-    int r = record_get(txn, side_key(txn_arena(txn), ref.ino, ref.generation), &inode_schema,
-                       &ret->inode);
+    int r = value_get(txn, side_key(txn_arena(txn), ref.ino, ref.generation), &inode_schema,
+                      &ret->inode);
     if (r < 0)
         return r == -ENOENT ? -ESTALE : r;
     ret->inode.links = links;

@@ -86,13 +86,13 @@ static void put_directory(Txn *txn, Op *op, Ino ino, Place place, uint32_t mode,
                         .ctime = now,
                         .parent = place.directory });
     if (place.name.len > 0)
-        record_put(txn, entry_key(txn_arena(txn), place), &entry_schema, &(Entry){ ino, S_IFDIR });
+        value_put(txn, entry_key(txn_arena(txn), place), &entry_schema, &(Entry){ ino, S_IFDIR });
 }
 
 static int attach_body(Txn *txn, Op *op)
 {
     Format format;
-    int r = record_get(txn, format_key(), &format_schema, &format);
+    int r = value_get(txn, format_key(), &format_schema, &format);
     if (r == 0) {
         op->outcome.format = format.version;
         return format.version == FORMAT_VERSION ? 0 : -EPROTONOSUPPORT;
@@ -100,7 +100,7 @@ static int attach_body(Txn *txn, Op *op)
     if (r != -ENOENT)
         return r;
 
-    record_put(txn, format_key(), &format_schema, &(Format){ FORMAT_VERSION });
+    value_put(txn, format_key(), &format_schema, &(Format){ FORMAT_VERSION });
     put_directory(txn, op, ROOT_INO, (Place){ .directory = ROOT_INO }, 0755, op->caller);
     put_directory(txn, op, CONTROL_INO, (Place){ ROOT_INO, slice_of_string(CONTROL_NAME) }, 0555,
                   op->caller);

@@ -64,7 +64,7 @@ static int write_body(Txn *txn, Op *op)
         Holds record = { holds->beat,
                          { &g_array_index(holds->written, uint64_t, first),
                            MIN(holds->written->len - first, IDS_PER_RECORD) } };
-        record_put(txn, key, &holds_schema, &record);
+        value_put(txn, key, &holds_schema, &record);
     }
     return 0;
 }

@@ -16,7 +16,7 @@ static int add_item(Txn *txn, Op *op, const Item *item)
 {
     Entry entry;
     if (!key_name_is_entry(item->name, &op->data) ||
-        record_decode(txn, &entry_schema, item->value, &entry) < 0)
+        value_decode(txn, &entry_schema, item->value, &entry) < 0)
         return -EUCLEAN;
     int r = is_listed(txn, op, entry);
     if (r > 0)

@@ -54,12 +54,12 @@ static int claim_body(Txn *txn, Op *op)
 {
     Key key = numbers_key(ino_shard(op->new_ino));
     Numbers numbers = { FIRST_SERIAL };
-    int r = record_get(txn, key, &numbers_schema, &numbers);
+    int r = value_get(txn, key, &numbers_schema, &numbers);
     if (r < 0 && r != -ENOENT)
         return r;
     op->offset = numbers.next_serial;
     numbers.next_serial += RANGE_SIZE;
-    record_put(txn, key, &numbers_schema, &numbers);
+    value_put(txn, key, &numbers_schema, &numbers);
     return 0;
 }
 

@@ -72,7 +72,7 @@ Destination destination_for_salvage(Txn *txn, const File *file, Ino ino)
 /* Readers of the old generation find its attributes in a side record. */
 static void retire(Txn *txn, Ino ino, const Inode *old)
 {
-    record_put(txn, side_key(txn_arena(txn), ino, old->generation), &inode_schema, old);
+    value_put(txn, side_key(txn_arena(txn), ino, old->generation), &inode_schema, old);
     garbage_put(txn, (Garbage){ GARBAGE_RETIRED, ino, old->generation, old->contents });
 }
 

@@ -138,34 +138,34 @@ uint64_t extent_key_end(Slice key_name)
     return key_name.len == 17 ? load_be64(key_name.data + 9) : 0;
 }
 
-int record_decode(Txn *txn, const Schema *schema, Slice value, void *ret)
+int value_decode(Txn *txn, const Schema *schema, Slice value, void *ret)
 {
     return codec_decode(schema, value, txn_arena(txn), ret) < 0 ? -EUCLEAN : 0;
 }
 
-int record_get(Txn *txn, Key key, const Schema *schema, void *ret)
+int value_get(Txn *txn, Key key, const Schema *schema, void *ret)
 {
     Slice value;
     int r = txn_get(txn, key, &value);
-    return r < 0 ? r : record_decode(txn, schema, value, ret);
+    return r < 0 ? r : value_decode(txn, schema, value, ret);
 }
 
 int inode_get(Txn *txn, Ino ino, Inode *ret)
 {
-    return record_get(txn, inode_key(ino), &inode_schema, ret);
+    return value_get(txn, inode_key(ino), &inode_schema, ret);
 }
 
 int entry_get(Txn *txn, Place place, Entry *ret)
 {
     if (place.name.len > FILE_NAME_MAX)
         return -ENAMETOOLONG;
-    int r = record_get(txn, entry_key(txn_arena(txn), place), &entry_schema, ret);
+    int r = value_get(txn, entry_key(txn_arena(txn), place), &entry_schema, ret);
     if (r == 0 && ino_shard(ret->ino) >= client_cluster(txn_client(txn))->shard_count)
         return -EUCLEAN;
     return r;
 }
 
-void record_put(Txn *txn, Key key, const Schema *schema, const void *value)
+void value_put(Txn *txn, Key key, const Schema *schema, const void *value)
 {
     g_autoptr(GBytes) encoded = codec_encode(schema, value);
     txn_put(txn, key, slice_of_bytes(encoded));
@@ -173,10 +173,10 @@ void record_put(Txn *txn, Key key, const Schema *schema, const void *value)
 
 void inode_put(Txn *txn, Ino ino, const Inode *inode)
 {
-    record_put(txn, inode_key(ino), &inode_schema, inode);
+    value_put(txn, inode_key(ino), &inode_schema, inode);
 }
 
 void garbage_put(Txn *txn, Garbage garbage)
 {
-    record_put(txn, garbage_key(txn_arena(txn), &garbage), &garbage_schema, &garbage);
+    value_put(txn, garbage_key(txn_arena(txn), &garbage), &garbage_schema, &garbage);
 }

@@ -109,12 +109,12 @@ bool key_name_is_attributes(Slice key_name);
 uint64_t extent_key_end(Slice key_name);
 
 /* These return 0 or -EUCLEAN, and those that read also -ENOENT or -EAGAIN. */
-int record_decode(Txn *txn, const Schema *schema, Slice value, void *ret);
-int record_get(Txn *txn, Key key, const Schema *schema, void *ret);
+int value_decode(Txn *txn, const Schema *schema, Slice value, void *ret);
+int value_get(Txn *txn, Key key, const Schema *schema, void *ret);
 int inode_get(Txn *txn, Ino ino, Inode *ret);
 int entry_get(Txn *txn, Place place, Entry *ret);
 
-void record_put(Txn *txn, Key key, const Schema *schema, const void *value);
+void value_put(Txn *txn, Key key, const Schema *schema, const void *value);
 void inode_put(Txn *txn, Ino ino, const Inode *inode);
 void garbage_put(Txn *txn, Garbage garbage);
 

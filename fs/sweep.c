@@ -21,7 +21,7 @@ int sweep_garbage(Txn *txn, const Garbage *garbage, size_t extents)
 {
     Key key = garbage_key(txn_arena(txn), garbage);
     Garbage record;
-    int r = record_get(txn, key, &garbage_schema, &record);
+    int r = value_get(txn, key, &garbage_schema, &record);
     if (r < 0)
         return r == -ENOENT ? 0 : r;
 
@@ -43,7 +43,7 @@ static int expire(Txn *txn, const Item *item, int64_t cutoff)
 {
     Entry entry;
     Inode inode;
-    int r = record_decode(txn, &entry_schema, item->value, &entry);
+    int r = value_decode(txn, &entry_schema, item->value, &entry);
     if (r == 0)
         r = inode_get(txn, entry.ino, &inode);
     if (r < 0 || inode.ctime >= cutoff)
