@@ -109,10 +109,16 @@ void proc_free(Proc *proc)
 
 static char *read_proc_file(pid_t thread, const char *name)
 {
-    char path[PATH_SIZE], *text = NULL;
+    char path[PATH_SIZE], part[4096];
     g_snprintf(path, sizeof path, "/proc/%d/%s", thread, name);
-    g_file_get_contents(path, &text, NULL, NULL);
-    return text;
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return NULL;
+    GString *text = g_string_new(NULL);
+    for (ssize_t length; (length = read(fd, part, sizeof part)) > 0;)
+        g_string_append_len(text, part, length);
+    close(fd);
+    return g_string_free(text, false);
 }
 
 /* The number after a label such as "\nPPid:", or 0. */
