@@ -9,7 +9,8 @@ static const Schema blob_address_schema =
     SCHEMA(BlobAddress, FIELD(BlobAddress, shard), FIELD_STRUCT(BlobAddress, id, blob_id_schema));
 static const Schema extent_schema =
     SCHEMA(Extent, FIELD(Extent, length), FIELD(Extent, data), FIELD(Extent, blob_size),
-           FIELD(Extent, blob_offset), FIELD_STRUCT(Extent, blob, blob_address_schema));
+           FIELD(Extent, blob_offset), FIELD_STRUCT(Extent, blob, blob_address_schema),
+           FIELD(Extent, is_piece));
 
 Extent extent_clip(const Extent *extent, uint64_t from, uint64_t to)
 {
@@ -102,12 +103,47 @@ static void extent_put(Txn *txn, Contents contents, Extent extent, Budget *budge
     *budget -= EXTENT_COST + (Budget)extent.data.len;
 }
 
+/* The counters under pieces_key(). */
+enum {
+    PIECES_COUNT,
+    PIECES_REFERENCES
+};
+
+static void split_reference(Txn *txn, Contents contents, Extent *extent)
+{
+    Key key = pieces_key(txn_arena(txn), contents, extent->blob.id);
+    txn_add(txn, key, PIECES_COUNT, extent->is_piece ? 1 : 2);
+    txn_add(txn, key, PIECES_REFERENCES, extent->is_piece ? 0 : 1);
+    extent->is_piece = true;
+}
+
+static int drop_reference(Txn *txn, Contents contents, const Extent *extent)
+{
+    if (!extent->is_piece) {
+        txn_reference_blob(txn, extent->blob, -1);
+        return 0;
+    }
+    Key key = pieces_key(txn_arena(txn), contents, extent->blob.id);
+    Slice counters;
+    int r = txn_get(txn, key, &counters);
+    if (r < 0)
+        return r == -ENOENT ? -EUCLEAN : r;
+    if (counter_get(counters, PIECES_COUNT) > 1) {
+        txn_add(txn, key, PIECES_COUNT, -1);
+    } else {
+        txn_reference_blob(txn, extent->blob, -counter_get(counters, PIECES_REFERENCES));
+        txn_delete(txn, key);
+    }
+    return 0;
+}
+
 typedef struct {
     Txn *txn;
     Inode *inode;
     uint64_t from;
     uint64_t to;
     Budget *budget;
+    int error; /* Kept for the end, so that all the misses are fetched together. */
 } Edit;
 
 static int punch_extent(const Extent *extent, void *context)
@@ -120,14 +156,18 @@ static int punch_extent(const Extent *extent, void *context)
 
     bool head = extent->start < hole->from;
     bool tail = extent_end(extent) > hole->to;
+    Extent rest = *extent;
+    if (extent->blob_size > 0 && head && tail)
+        split_reference(hole->txn, contents, &rest);
+    if (extent->blob_size > 0 && !head && !tail)
+        hole->error = first_failure(hole->error, drop_reference(hole->txn, contents, extent));
+
     if (head)
-        extent_put(hole->txn, contents, extent_clip(extent, 0, hole->from), hole->budget);
+        extent_put(hole->txn, contents, extent_clip(&rest, 0, hole->from), hole->budget);
     if (tail)
-        extent_put(hole->txn, contents, extent_clip(extent, hole->to, UINT64_MAX), hole->budget);
+        extent_put(hole->txn, contents, extent_clip(&rest, hole->to, UINT64_MAX), hole->budget);
     else
         txn_delete(hole->txn, extent_key(txn_arena(hole->txn), contents, extent_end(extent)));
-    if (extent->blob_size > 0 && head == tail)
-        txn_reference_blob(hole->txn, extent->blob, head ? 1 : -1);
 
     hole->inode->stored -= extent_clip(extent, hole->from, hole->to).length;
     return 0;
@@ -135,15 +175,18 @@ static int punch_extent(const Extent *extent, void *context)
 
 int extents_punch(Txn *txn, Inode *inode, uint64_t from, uint64_t to, Budget *budget)
 {
-    Edit hole = { txn, inode, from, to, budget };
-    return extents_visit(txn, inode->contents, from, to, SCAN_BATCH, punch_extent, &hole);
+    Edit hole = { txn, inode, from, to, budget, 0 };
+    int r = extents_visit(txn, inode->contents, from, to, SCAN_BATCH, punch_extent, &hole);
+    return hole.error < 0 ? first_failure(hole.error, r) : r;
 }
 
 void extents_add(Txn *txn, Inode *inode, const Extent *extent, Budget *budget)
 {
     inode->stored += extent->length;
     if (extent->blob_size > 0) {
-        extent_put(txn, inode->contents, *extent, budget);
+        Extent whole = *extent;
+        whole.is_piece = false;
+        extent_put(txn, inode->contents, whole, budget);
         txn_reference_blob(txn, extent->blob, 1);
         return;
     }
@@ -202,7 +245,7 @@ static int copy_extent(const Extent *extent, void *context)
 int extents_copy(Txn *txn, Inode *inode, Contents source, uint64_t *from, uint64_t to,
                  Budget *budget)
 {
-    Edit copy = { txn, inode, *from, to, budget };
+    Edit copy = { txn, inode, *from, to, budget, 0 };
     int r = extents_visit(txn, source, *from, to, SCAN_BATCH, copy_extent, &copy);
     *from = r == 0 ? to : copy.from;
     return r;
@@ -217,9 +260,10 @@ int extents_discard(Txn *txn, Contents contents, size_t limit)
         return r;
     for (size_t i = 0; i < listing.count; i++) {
         Extent extent;
-        if (item_decode(txn, &listing.items[i], &extent) == 0 && extent.blob_size > 0)
-            txn_reference_blob(txn, extent.blob, -1);
+        if (item_decode(txn, &listing.items[i], &extent) == 0 && extent.blob_size > 0 &&
+            drop_reference(txn, contents, &extent) == -EAGAIN)
+            r = -EAGAIN;
         txn_delete(txn, (Key){ range.shard, range.group, listing.items[i].name });
     }
-    return listing.more ? UNFINISHED : 0;
+    return r == 0 && listing.more ? UNFINISHED : r;
 }

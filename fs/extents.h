@@ -2,7 +2,9 @@
  *
  * I1. The extents of one Contents never overlap. Each is keyed by where it ends, so the first key
  *     after an offset is the extent that holds it, if any does.
- * I2. Each extent that lies in a blob counts as one reference to it. */
+ * I2. Each extent that lies in a blob counts as one reference to it, until it is split. Its pieces
+ *     then share that reference, and are counted beside the extents. So a write into the middle of
+ *     a blob's extent does not involve the blob's shard. */
 #pragma once
 
 #include "fs/records.h"
@@ -22,6 +24,7 @@ typedef struct {
     uint32_t blob_size; /* ...if this is not 0, where they are. */
     uint32_t blob_offset;
     BlobAddress blob;
+    bool is_piece; /* See I2. */
 } Extent;
 
 static inline uint64_t extent_end(const Extent *extent)

@@ -7,6 +7,7 @@ enum {
     TAG_COUNTERS = 'c',
     TAG_ENTRY = 'e',
     TAG_EXTENT = 'x',
+    TAG_PIECES = 'y',
     TAG_SIDE = 'z',
 };
 
@@ -78,6 +79,15 @@ Key entry_key(Arena *arena, Place place)
 Key extent_key(Arena *arena, Contents contents, uint64_t end)
 {
     return key_in(contents.group, tagged_pair(arena, TAG_EXTENT, contents.id, end));
+}
+
+Key pieces_key(Arena *arena, Contents contents, BlobId blob)
+{
+    uint8_t numbers[24];
+    store_be64(numbers, contents.id);
+    store_be64(numbers + 8, blob.origin);
+    store_be64(numbers + 16, blob.serial);
+    return key_in(contents.group, tagged(arena, TAG_PIECES, slice_of(numbers, sizeof numbers)));
 }
 
 Key side_key(Arena *arena, Ino ino, uint64_t id)

@@ -91,6 +91,8 @@ Key inode_key(Ino ino);
 Key counters_key(Ino directory);
 Key entry_key(Arena *arena, Place place);
 Key extent_key(Arena *arena, Contents contents, uint64_t end);
+/* Counts the split extents that lie in the blob: see fs/extents.h. */
+Key pieces_key(Arena *arena, Contents contents, BlobId blob);
 /* The record of a retired generation or of hidden contents. It is there only while they are whole:
  * the collector removes it first. */
 Key side_key(Arena *arena, Ino ino, uint64_t id);
