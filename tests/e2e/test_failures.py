@@ -117,6 +117,20 @@ def test_each_node_dies_in_turn_under_load(make_cluster, durability):
     wait_for(lambda: cluster.status()["in_doubt"] == 0, "every transaction to be decided")
 
 
+def test_node_that_missed_little_catches_up_from_the_log(cluster):
+    mount = cluster.mount()
+    cluster.node(3).kill()
+    for d in range(12):
+        (mount.path / str(d)).mkdir()
+        (mount.path / str(d) / "file").write_text(f"missed {d}")
+    expected = describe_tree(mount.path)
+    cluster.up().wait_healthy()
+    assert "with a snapshot" not in cluster.node(3).log()
+
+    cluster.node(1).kill()
+    assert describe_tree(cluster.mount().path) == expected
+
+
 def test_each_node_is_emptied_in_turn_under_load(cluster, tree):
     """In the end no original copy is left, so all that is read came through a rebuild."""
     copy_in(tree, cluster.mount(), "tree")
@@ -128,6 +142,7 @@ def test_each_node_is_emptied_in_turn_under_load(cluster, tree):
             node.empty()
             load.advance()
             cluster.up().wait_healthy()
+            assert "with a snapshot" in node.log()
         cluster.node(1).kill()
         load.advance()
     mount = cluster.mount()
