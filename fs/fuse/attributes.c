@@ -75,7 +75,9 @@ static void reply_getattr(Request *request, const Outcome *outcome)
         return;
     request->attr = outcome->attr;
     nodes_reassign(mount->nodes, node, outcome->attr.ino, outcome->attr.generation);
-    if (kernel_cache_check_pages(mount->cache, node, &outcome->attr, pages_dropped, request))
+    /* On a change of size the kernel drops the pages by itself, and must not discard this reply. */
+    if (outcome->attr.size != node->size ||
+        kernel_cache_check_pages(mount->cache, node, &outcome->attr, pages_dropped, request))
         send_attr(request, &outcome->attr, outcome->trusted_for);
 }
 

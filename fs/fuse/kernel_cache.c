@@ -105,6 +105,7 @@ static bool pages_are_stale(const Node *node, const Attr *attr)
 double kernel_cache_lend_attributes(KernelCache *cache, Node *node, const Attr *attr,
                                     Micros trusted_for)
 {
+    node->size = attr->size;
     node->mode = attr->mode;
     node->uid = attr->uid;
     node->gid = attr->gid;
@@ -116,12 +117,23 @@ double kernel_cache_lend_attributes(KernelCache *cache, Node *node, const Attr *
     return timeout;
 }
 
+/* An invalidation makes the kernel discard the attributes in replies that it has yet to act on, and
+ * a read that asked for them would then stop at the old end of the file. Storing nothing at the new
+ * end moves it. An end that has moved back shows in the read itself. */
+static void restate_size(KernelCache *cache, const Node *node)
+{
+    struct fuse_bufvec nothing = FUSE_BUFVEC_INIT(0);
+    if (node->readers + node->updaters > 0 && !cache->stopped)
+        fuse_lowlevel_notify_store(cache->session, node->id, (off_t)node->size, &nothing, 0);
+}
+
 /* Never blocks. Fails if the kernel has forgotten the node, or has yet to act on a reply that tells
  * of it for the first time. */
 static bool drop_attributes(KernelCache *cache, Node *node)
 {
     if (node->attributes_cached_until <= loop_now(cache->loop) || cache->stopped)
         return true;
+    restate_size(cache, node);
     if (fuse_lowlevel_notify_inval_inode(cache->session, node->id, -1, 0) == -ENOENT)
         return false;
     node->attributes_cached_until = 0;
@@ -222,6 +234,7 @@ static void pages_dropped(void *context)
     if (node) {
         node->pages_generation = drop->generation;
         node->pages_version = drop->version;
+        restate_size(drop->cache, node);
     }
     drop->done(drop->context);
 }

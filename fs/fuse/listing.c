@@ -63,8 +63,8 @@ static void on_releasedir(fuse_req_t req, G_GNUC_UNUSED fuse_ino_t id, struct fu
 static void add_row(OpenDirectory *directory, Slice name, Ino ino, uint32_t type)
 {
     Dirent row = { g_string_chunk_insert_len(directory->names, (const char *)name.data,
-                                          (gssize)name.len),
-                ino, type };
+                                             (gssize)name.len),
+                   ino, type };
     g_array_append_val(directory->rows, row);
 }
 

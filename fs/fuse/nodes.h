@@ -27,6 +27,7 @@ struct Node {
     unsigned updaters;
 
     Micros attributes_cached_until;
+    uint64_t size; /* As the kernel was last told. */
     bool has_pages;
     uint64_t pages_generation;
     uint64_t pages_version;
