@@ -178,8 +178,11 @@ bool unmount(const char *point, bool detach, GError **error)
 {
     if (umount2(point, UMOUNT_NOFOLLOW | (detach ? MNT_DETACH : 0)) == 0)
         return true;
-    if (errno != EPERM)
-        return fail(error, "cannot unmount \"%s\": %s", point, g_strerror(errno));
     const char *argv[] = { "fusermount3", detach ? "-uz" : "-u", "--", point, NULL };
-    return run_program(argv, error);
+    if (errno != EPERM)
+        (void)fail(error, "%s", g_strerror(errno));
+    else if (run_program(argv, error))
+        return true;
+    g_prefix_error(error, "cannot unmount \"%s\": ", point);
+    return false;
 }

@@ -60,6 +60,13 @@ install_packages() {
         die "apt-get could not install the packages" "see its messages above"
 }
 
+# fusermount3 unmounts nothing for an ordinary user without it.
+prepare_mount_table() {
+    [[ ! -e /etc/mtab ]] || return 0
+    say "Making the standard link /etc/mtab, which is missing here"
+    as_root ln -sf ../proc/self/mounts /etc/mtab
+}
+
 # configure DIRECTORY MESON_OPTION...
 configure() {
     local directory=$1
