@@ -23,7 +23,8 @@ typedef struct {
 Client *client_new(Endpoint *endpoint, const Cluster *cluster, const ClientConfig *config);
 /* Gives the leases back, so that nobody waits for them to run out. Takes a second at most. */
 void client_close(Client *client, Callback closed, void *context);
-/* Abandons whatever is under way, without calling back. */
+/* Abandons whatever is under way, without calling back. Not for use inside a callback of a
+ * transaction, a sync or a revocation. */
 void client_free(Client *client);
 
 Loop *client_loop(const Client *client);

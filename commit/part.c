@@ -40,6 +40,16 @@ int write_compare(const Write *a, const Write *b)
     return slice_compare(a->name, b->name);
 }
 
+static int compare_writes(gconstpointer a, gconstpointer b)
+{
+    return write_compare(a, b);
+}
+
+GTree *write_tree_new(void)
+{
+    return g_tree_new(compare_writes);
+}
+
 static bool merge_is_valid(Slice merge)
 {
     if (merge.len % MERGE_STEP_SIZE != 0 || merge.len > COUNTERS_MAX * MERGE_STEP_SIZE)

@@ -62,6 +62,8 @@ static inline Slice earlier_end(Slice a, Slice b)
 
 bool span_is_valid(const Span *span);
 int write_compare(const Write *a, const Write *b);
+/* Its keys are Write, which it borrows. */
+GTree *write_tree_new(void);
 
 /* Whether a part from the network keeps the limits and the order that this module relies on. */
 bool part_is_valid(const Part *part);

@@ -45,11 +45,11 @@ static const Schema read_reply =
     SCHEMA(ReadReply, FIELD_STRUCT(ReadReply, answer, answer), FIELD(ReadReply, index),
            FIELD_LIST(ReadReply, results, query_result));
 
-static const Schema vote_request =
-    SCHEMA(VoteRequest, FIELD_STRUCT(VoteRequest, caller, caller), FIELD(VoteRequest, serial),
-           FIELD_LIST(VoteRequest, shards, schema_u32),
-           FIELD_STRUCT(VoteRequest, part, part_schema), FIELD(VoteRequest, epoch),
-           FIELD(VoteRequest, born), FIELD(VoteRequest, after), FIELD(VoteRequest, durable));
+static const Schema vote_request = SCHEMA(
+    VoteRequest, FIELD_STRUCT(VoteRequest, caller, caller), FIELD(VoteRequest, serial),
+    FIELD_LIST(VoteRequest, shards, schema_u32), FIELD_STRUCT(VoteRequest, part, part_schema),
+    FIELD(VoteRequest, epoch), FIELD(VoteRequest, born), FIELD(VoteRequest, after),
+    FIELD(VoteRequest, durable), FIELD(VoteRequest, overruled));
 static const Schema vote_reply =
     SCHEMA(VoteReply, FIELD_STRUCT(VoteReply, answer, answer), FIELD(VoteReply, time),
            FIELD(VoteReply, index), FIELD(VoteReply, leased), FIELD(VoteReply, owner));

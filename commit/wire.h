@@ -139,6 +139,7 @@ typedef struct {
     Timestamp born;  /* Kept across retries: the older of two transactions may wait. */
     Timestamp after; /* The latest commit that the client knows of. */
     bool durable;
+    uint64_t overruled; /* As in the last SyncState before the reads. */
 } VoteRequest;
 
 typedef struct {

@@ -116,7 +116,9 @@ static void release_emptied(Cache *cache)
         Group *group = cache->emptied.head->data;
         GArray *released = cache->shards[group->shard].released;
         Release release = { group->id, cache_next_tick(cache) };
-        if (is_held(group))
+        if (group->pins > 0)
+            dequeue(cache, group); /* Until it is unpinned, or each trim would meet it again. */
+        else if (group->reservations)
             enqueue(cache, group, &cache->recent);
         else if (!cache_drop_if_idle(cache, group))
             break;
@@ -159,7 +161,8 @@ Group *cache_pin(Cache *cache, uint32_t shard, uint64_t id)
 
 void cache_unpin(Cache *cache, Group *group)
 {
-    group->pins--;
+    if (--group->pins == 0 && !group->queue)
+        enqueue(cache, group, &cache->recent);
     trim(cache);
 }
 
@@ -218,15 +221,7 @@ static void apply_write(Cache *cache, Group *group, const Write *write)
                    write->kind != WRITE_DELETE);
 }
 
-static bool creates(const Part *part, uint64_t group)
-{
-    for (size_t i = 0; i < part->checks.count; i++)
-        if (part->checks.items[i].creates && part->checks.items[i].span.group == group)
-            return true;
-    return false;
-}
-
-bool cache_commit(Cache *cache, Group *group, const Part *part, const VoteReply *vote,
+bool cache_commit(Cache *cache, Group *group, const Part *part, bool created, const VoteReply *vote,
                   uint64_t sent)
 {
     bool leased = vote->leased && group->disturbed < sent;
@@ -234,7 +229,7 @@ bool cache_commit(Cache *cache, Group *group, const Part *part, const VoteReply 
     begin_change(cache, group);
     if (leased) {
         /* Only if this client has done nothing else here, in the meantime, is the rest empty. */
-        if (group->filled == 0 && group->overwritten == 0 && creates(part, group->id))
+        if (group->filled == 0 && group->overwritten == 0 && created)
             range_map_fill(&group->map, (Slice){ 0 }, (Slice){ 0 }, NULL, 0);
         for (size_t i = 0; i < writes.count; i++)
             apply_write(cache, group, &writes.items[i]);

@@ -59,7 +59,7 @@ void cache_learn(Cache *cache, Group *group, Slice start, const QueryResult *res
                  uint64_t index);
 
 /* Takes what one of this client's commits did to the group. Returns whether it could be cached. */
-bool cache_commit(Cache *cache, Group *group, const Part *part, const VoteReply *vote,
+bool cache_commit(Cache *cache, Group *group, const Part *part, bool created, const VoteReply *vote,
                   uint64_t sent);
 
 /* Another client is about to write the key. */

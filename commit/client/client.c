@@ -41,6 +41,7 @@ Client *client_new(Endpoint *endpoint, const Cluster *cluster, const ClientConfi
 
 void client_free(Client *client)
 {
+    g_assert(client->reporting == 0);
     endpoint_handle(client->endpoint, &message_revoke, NULL, NULL);
     endpoint_unwatch(client->endpoint, peer_lost, client);
     while (client->activities.head) {

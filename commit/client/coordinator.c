@@ -18,6 +18,7 @@ typedef struct {
 struct Participant {
     Commit *commit;
     Route *route;
+    const Share *share;
     const Part *part;
     GPtrArray *groups; /* Pinned: those that the part writes or creates. */
     uint64_t commits;  /* The route's count of finished commits at the start. */
@@ -106,8 +107,9 @@ static Micros update_cache(Commit *commit)
         Participant *participant = &commit->participants[i];
         for (guint j = 0; j < participant->groups->len; j++) {
             Group *group = participant->groups->pdata[j];
-            bool leased =
-                cache_commit(cache, group, participant->part, &participant->vote, commit->sent);
+            bool leased = cache_commit(cache, group, participant->part,
+                                       share_creates(participant->share, group->id),
+                                       &participant->vote, commit->sent);
             if (leased)
                 cache_use(cache, group);
             until = leased ? MIN(until, participant->route->lease_until) : 0;
@@ -316,6 +318,7 @@ static void participant_init(Participant *participant, Commit *commit, const Sha
     *participant = (Participant){
         .commit = commit,
         .route = route,
+        .share = share,
         .part = &share->part,
         .groups = g_ptr_array_new(),
         .commits = route->unsynced.commits,
@@ -325,14 +328,16 @@ static void participant_init(Participant *participant, Commit *commit, const Sha
                      .epoch = MIN(share->epoch, route->epoch),
                      .born = txn->born,
                      .after = txn->client->clock,
-                     .durable = txn->durable && shards.count == 1 && !txn->run.reserves },
+                     .durable = txn->durable && shards.count == 1 && !txn->run.reserves,
+                     .overruled = route->overruled },
         .errand = { &message_vote, &participant->request.caller, .answered = vote_answered,
                     .context = participant },
     };
     for (size_t i = 0; i < share->part.writes.count; i++)
         pin_group(participant, share->part.writes.items[i].group);
-    for (guint i = 0; i < share->created->len; i++)
-        pin_group(participant, g_array_index(share->created, uint64_t, i));
+    for (size_t i = 0; i < share->part.checks.count; i++)
+        if (share->part.checks.items[i].creates)
+            pin_group(participant, share->part.checks.items[i].span.group);
 
     const Write *reserve = reservation_of(&share->part);
     if (reserve)
@@ -379,14 +384,15 @@ static bool must_wait(const Client *client, const Share *share)
 {
     if (!route_is_usable(share->route) || share->route->commits_under_way >= SHARD_COMMITS_MAX)
         return true;
-    for (size_t i = 0; i < share->part.writes.count; i++) {
-        const Write *write = &share->part.writes.items[i];
-        if (i > 0 && write->group == write[-1].group)
-            continue;
-        const Group *group = cache_find(client->cache, share->route->shard, write->group);
+    for (size_t i = 0; i < share->part.writes.count;) {
+        uint64_t id = share->part.writes.items[i].group;
+        Writes writes = part_writes_in(&share->part, &(Span){ .group = id });
+        const Part in_group = { .writes = { &share->part.writes.items[i], writes.count } };
+        const Group *group = cache_find(client->cache, share->route->shard, id);
         for (guint j = 0; group && j < group->writers->len; j++)
-            if (part_writes_clash(&share->part, group->writers->pdata[j]))
+            if (part_writes_clash(&in_group, group->writers->pdata[j]))
                 return true;
+        i += writes.count;
     }
     return false;
 }

@@ -29,9 +29,8 @@ static void unpin(Fetch *fetch)
     g_ptr_array_set_size(fetch->pinned, 0);
 }
 
-void fetch_free(void *pointer)
+static void fetch_free(Fetch *fetch)
 {
-    Fetch *fetch = pointer;
     fetch->txn->fetching -= fetch->errand.route != NULL;
     errand_withdraw(&fetch->errand);
     unpin(fetch);
@@ -40,6 +39,14 @@ void fetch_free(void *pointer)
     g_clear_pointer(&fetch->reply, message_unref);
     arena_free(fetch->arena);
     g_free(fetch);
+}
+
+void fetch_drop_all(Txn *txn)
+{
+    g_clear_pointer(&txn->covers, g_tree_unref);
+    for (guint i = 0; i < txn->fetches->len; i++)
+        fetch_free(txn->fetches->pdata[i]);
+    g_ptr_array_set_size(txn->fetches, 0);
 }
 
 static Fetch *fetch_new(Txn *txn, Route *route, void (*answered)(Message *, void *))
@@ -79,28 +86,85 @@ static size_t first_item_from(const QueryResult *result, Slice name)
     return low;
 }
 
+/* One result of a reply. No cover lies within another, so of those that start at or before a name,
+ * the last reaches furthest. */
+typedef struct {
+    uint32_t shard;
+    Span span;
+    Fetch *fetch;
+    const QueryResult *result;
+} Cover;
+
+static int compare_covers(gconstpointer first, gconstpointer second)
+{
+    const Cover *a = first;
+    const Cover *b = second;
+    if (a->shard != b->shard)
+        return a->shard < b->shard ? -1 : 1;
+    if (a->span.group != b->span.group)
+        return a->span.group < b->span.group ? -1 : 1;
+    return slice_compare(a->span.start, b->span.start);
+}
+
+/* The node's cover, or NULL if it has none in the group of `place`. */
+static const Cover *cover_beside(GTreeNode *node, const Cover *place)
+{
+    const Cover *cover = node ? g_tree_node_key(node) : NULL;
+    return cover && cover->shard == place->shard && cover->span.group == place->span.group ? cover
+                                                                                           : NULL;
+}
+
+static const Cover *find_cover(const Txn *txn, const Route *route, uint64_t group, Slice name)
+{
+    if (!txn->covers)
+        return NULL;
+    const Cover place = { route->shard, .span = { group, .start = name } };
+    GTreeNode *after = g_tree_upper_bound(txn->covers, &place);
+    const Cover *cover =
+        cover_beside(after ? g_tree_node_previous(after) : g_tree_node_last(txn->covers), &place);
+    return cover && before_end(name, cover->span.end) ? cover : NULL;
+}
+
+static bool reaches_end_of(const Span *a, const Span *b)
+{
+    return slice_equal(earlier_end(a->end, b->end), b->end);
+}
+
+static void add_cover(Fetch *fetch, const Span *asked, const QueryResult *result)
+{
+    Txn *txn = fetch->txn;
+    const Span span = { asked->group, asked->start, result->end };
+    const Cover *old = find_cover(txn, fetch->route, span.group, span.start);
+    if (old && reaches_end_of(&old->span, &span))
+        return;
+
+    Cover *cover = arena_alloc(fetch->arena, sizeof *cover);
+    *cover = (Cover){ fetch->route->shard, span, fetch, result };
+    if (!txn->covers)
+        txn->covers = g_tree_new(compare_covers);
+    while ((old = cover_beside(g_tree_lower_bound(txn->covers, cover), cover)) &&
+           reaches_end_of(&span, &old->span))
+        g_tree_remove(txn->covers, old);
+    g_tree_insert(txn->covers, cover, NULL);
+}
+
 bool fetch_find(const Txn *txn, const Route *route, uint64_t group, Slice name, Fetched *ret)
 {
-    for (guint i = txn->fetches->len; i-- > 0;) {
-        Fetch *fetch = txn->fetches->pdata[i];
-        if (fetch->route != route || !fetch->reply)
-            continue;
-        const ReadReply *reply = fetch->reply->body;
-        for (size_t j = 0; j < reply->results.count; j++) {
-            const Span *span = &fetch->request.queries.items[j].span;
-            const QueryResult *result = &reply->results.items[j];
-            if (span->group != group || !result->answered || slice_compare(name, span->start) < 0 ||
-                !before_end(name, result->end))
-                continue;
-            size_t first = first_item_from(result, name);
-            size_t count = result->items.count - first;
-            *ret = (Fetched){ fetch,        count > 0 ? &result->items.items[first] : NULL,
-                              count,        result->end,
-                              reply->index, fetch->epoch };
-            return true;
-        }
-    }
-    return false;
+    const Cover *cover = find_cover(txn, route, group, name);
+    if (!cover)
+        return false;
+    const QueryResult *result = cover->result;
+    size_t first = first_item_from(result, name);
+    size_t count = result->items.count - first;
+    *ret = (Fetched){
+        .fetch = cover->fetch,
+        .items = count > 0 ? &result->items.items[first] : NULL,
+        .count = count,
+        .end = result->end,
+        .since = ((const ReadReply *)cover->fetch->reply->body)->index,
+        .epoch = cover->fetch->epoch,
+    };
+    return true;
 }
 
 void fetch_use(Fetch *fetch, const Check *check)
@@ -144,6 +208,8 @@ static bool take_results(Fetch *fetch, const ReadReply *reply)
         const QueryResult *result = &reply->results.items[i];
         if (!result_fits(result, span))
             return false;
+        if (result->answered)
+            add_cover(fetch, span, result);
         if (result->answered && result->leased)
             cache_learn(fetch->txn->client->cache, fetch->pinned->pdata[i], span->start, result,
                         fetch->sent, reply->index);
@@ -161,53 +227,72 @@ static size_t fetched_bytes(const Txn *txn)
     return bytes;
 }
 
+static void ask_for_missing(Txn *txn, Share *share);
+
 static void queries_answered(Message *message, void *context)
 {
     Fetch *fetch = context;
     Txn *txn = fetch->txn;
     txn->fetching--;
+    fetch->reply = message_ref(message);
     if (!take_results(fetch, message->body)) {
         txn_fail(txn, -EIO);
         return;
     }
-    fetch->reply = message_ref(message);
     fetch->epoch = fetch->route->epoch;
     fetch->arrived = cache_next_tick(txn->client->cache);
     unpin(fetch);
-    if (fetched_bytes(txn) > FETCHED_BYTES_MAX)
+    if (fetched_bytes(txn) > FETCHED_BYTES_MAX) {
         txn_fail(txn, -E2BIG);
-    else if (txn->fetching == 0)
+        return;
+    }
+    ask_for_missing(txn, run_share(&txn->run, fetch->route));
+    if (txn->fetching == 0)
         txn_run(txn);
 }
 
-static void add_queries(Fetch *fetch, const Share *share, bool hints)
+static bool is_missing(const Txn *txn, const Share *share, const Query *query)
 {
-    for (guint i = 0; i < share->queries->len && fetch->request.queries.count < QUERIES_MAX; i++) {
-        Query query = g_array_index(share->queries, Query, i);
-        if (query.hint != hints)
-            continue;
-        query.span.start = arena_copy(fetch->arena, query.span.start);
-        query.span.end = arena_copy(fetch->arena, query.span.end);
-        fetch->request.queries.items[fetch->request.queries.count++] = query;
-        g_ptr_array_add(fetch->pinned, cache_pin(fetch->txn->client->cache, share->route->shard,
-                                                 query.span.group));
-    }
+    return !query->hint && !find_cover(txn, share->route, query->span.group, query->span.start);
+}
+
+static void add_query(Fetch *fetch, Query query)
+{
+    query.span.start = arena_copy(fetch->arena, query.span.start);
+    query.span.end = arena_copy(fetch->arena, query.span.end);
+    fetch->request.queries.items[fetch->request.queries.count++] = query;
+    g_ptr_array_add(fetch->pinned,
+                    cache_pin(fetch->txn->client->cache, fetch->route->shard, query.span.group));
+}
+
+/* Asks for as many as fit of the share's queries that are still missing, if there are any. */
+static void ask_for_missing(Txn *txn, Share *share)
+{
+    const Query *queries = (const Query *)share->queries->data;
+    guint count = share->queries->len;
+    while (share->fetched < count && !is_missing(txn, share, &queries[share->fetched]))
+        share->fetched++;
+    if (share->fetched == count)
+        return;
+
+    Fetch *fetch = fetch_new(txn, share->route, queries_answered);
+    const size_t *asked = &fetch->request.queries.count;
+    fetch->request.queries.items =
+        arena_alloc(fetch->arena, MIN(count, QUERIES_MAX) * sizeof(Query));
+    for (guint i = share->fetched; i < count && *asked < QUERIES_MAX; i++)
+        if (is_missing(txn, share, &queries[i]))
+            add_query(fetch, queries[i]);
+    /* Hints go last, so that they are what a full request or reply leaves out. */
+    for (guint i = 0; i < count && *asked < QUERIES_MAX; i++)
+        if (queries[i].hint)
+            add_query(fetch, queries[i]);
+    fetch_send(fetch);
 }
 
 void fetch_misses(Txn *txn)
 {
-    for (guint i = 0; i < txn->run.shares->len; i++) {
-        const Share *share = txn->run.shares->pdata[i];
-        if (!share->missed)
-            continue;
-        Fetch *fetch = fetch_new(txn, share->route, queries_answered);
-        fetch->request.queries.items =
-            arena_alloc(fetch->arena, MIN(share->queries->len, QUERIES_MAX) * sizeof(Query));
-        /* Hints go last, so that they are what a full request or reply leaves out. */
-        add_queries(fetch, share, false);
-        add_queries(fetch, share, true);
-        fetch_send(fetch);
-    }
+    for (guint i = 0; i < txn->run.shares->len; i++)
+        ask_for_missing(txn, txn->run.shares->pdata[i]);
     if (txn->fetching == 0)
         txn_wait(txn, txn->run.blocked_on);
 }

@@ -20,7 +20,7 @@ typedef struct {
     uint64_t epoch;
 } Fetched;
 
-/* Finds the latest reply that covers `name`, from there on. */
+/* Finds a reply that covers `name`, from there on. */
 bool fetch_find(const Txn *txn, const Route *route, uint64_t group, Slice name, Fetched *ret);
 /* This run's result rests on what `check` read in that reply. */
 void fetch_use(Fetch *fetch, const Check *check);
@@ -30,4 +30,4 @@ void fetch_forget_uses(Txn *txn);
 void fetch_misses(Txn *txn);
 void fetch_validation(Txn *txn);
 
-void fetch_free(void *fetch);
+void fetch_drop_all(Txn *txn);

@@ -176,6 +176,15 @@ static void start_afresh(Route *route)
     timer_start(route->renew, 0);
 }
 
+/* With votes that wait for no disk, a cold start of one shard may abort commits on any other. */
+static void start_others_afresh(const Route *route)
+{
+    const Client *client = route->client;
+    for (size_t shard = 0; shard < client->cluster->shard_count; shard++)
+        if (shard != route->shard && client->routes[shard]->opened != 0)
+            start_afresh(client->routes[shard]);
+}
+
 static void renewed(Route *route, const Probe *probe, const RenewReply *reply)
 {
     if (reply->opened != route->opened || reply->epoch != route->epoch ||
@@ -183,13 +192,22 @@ static void renewed(Route *route, const Probe *probe, const RenewReply *reply)
         cache_drop_reservations(route->client->cache, route->shard);
     if (reply->epoch != route->epoch)
         sync_note_cold_start(route);
+    if (reply->epoch != route->epoch && route->epoch != 0 &&
+        route->client->cluster->durability == DURABILITY_MEMORY)
+        start_others_afresh(route);
     sync_note_state(route, probe->commits, reply->sync);
 
-    route->ready = true;
     route->leader = (size_t)(probe - route->probes);
     route->epoch = reply->epoch;
     route->opened = reply->opened;
     route->lapsed_index = reply->lapsed_index;
+    if (reply->sync.overruled != route->overruled) { /* I3 */
+        route->overruled = reply->sync.overruled;
+        start_afresh(route);
+        return;
+    }
+
+    route->ready = true;
     route->lease_until = probe->sent_at + LEASE_TIME - DRIFT_MARGIN(LEASE_TIME);
     route->renew_at = probe->sent_at + RENEW_INTERVAL;
     route->search_delay = SEARCH_DELAY_MIN;

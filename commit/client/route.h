@@ -4,7 +4,8 @@
  * unknown or slow, and whoever grants it is the leader.
  *
  * I1. The cache is emptied, and all trust in it has run out, before a new lease is asked for.
- * I2. The lease is counted from when its renewal was sent, less a margin for drift. */
+ * I2. The lease is counted from when its renewal was sent, less a margin for drift.
+ * I3. News that a power cut may have undone a finished commit empties the cache of its writes. */
 #pragma once
 
 #include "commit/client.h"
@@ -63,6 +64,7 @@ struct Route {
     Timestamp opened;
     uint64_t lease;
     uint64_t lapsed_index;
+    uint64_t overruled;
     size_t leader; /* A position in the placement. */
     bool ready;    /* The leader has answered, and nothing has gone wrong since. */
     Micros lease_until;

@@ -6,7 +6,7 @@ static void share_free(void *pointer)
     g_array_unref(share->checks);
     g_tree_unref(share->writes);
     g_array_unref(share->blobs);
-    g_array_unref(share->created);
+    g_clear_pointer(&share->created, g_hash_table_unref);
     g_array_unref(share->cached);
     g_array_unref(share->queries);
 }
@@ -29,11 +29,6 @@ void run_clear(Run *run)
     arena_free(run->arena);
 }
 
-static int compare_writes(gconstpointer a, gconstpointer b)
-{
-    return write_compare(a, b);
-}
-
 Share *run_share(Run *run, Route *route)
 {
     guint at = 0;
@@ -49,9 +44,8 @@ Share *run_share(Run *run, Route *route)
         .route = route,
         .epoch = UINT64_MAX,
         .checks = g_array_new(false, false, sizeof(Check)),
-        .writes = g_tree_new(compare_writes),
+        .writes = write_tree_new(),
         .blobs = g_array_new(false, false, sizeof(BlobChange)),
-        .created = g_array_new(false, false, sizeof(uint64_t)),
         .cached = g_array_new(false, false, sizeof(uint64_t)),
         .queries = g_array_new(false, false, sizeof(Query)),
     };
@@ -72,17 +66,25 @@ static Write *copy_writes(GTreeNode *node, size_t count, Arena *arena)
     return writes;
 }
 
-Writes share_writes_in(const Share *share, const Span *span, Arena *arena)
+Writes share_writes_in(const Share *share, const Span *span, size_t rows, Arena *arena)
 {
     GTreeNode *first =
         g_tree_lower_bound(share->writes, &(Write){ .group = span->group, .name = span->start });
     size_t count = 0;
-    for (GTreeNode *node = first; node; node = g_tree_node_next(node), count++) {
+    size_t left_rows = 0;
+    for (GTreeNode *node = first; node && left_rows <= rows;
+         node = g_tree_node_next(node), count++) {
         const Write *write = g_tree_node_value(node);
         if (write->group != span->group || !before_end(write->name, span->end))
             break;
+        left_rows += write->kind != WRITE_DELETE && write->kind != WRITE_RESERVE;
     }
     return count > 0 ? (Writes){ copy_writes(first, count, arena), count } : (Writes){ 0 };
+}
+
+bool share_creates(const Share *share, uint64_t group)
+{
+    return share->created && g_hash_table_contains(share->created, &group);
 }
 
 bool run_has_writes(const Run *run)

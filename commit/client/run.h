@@ -10,11 +10,11 @@ typedef struct {
     GArray *checks;
     GTree *writes;
     GArray *blobs;
-    GArray *created; /* Group ids. */
-    GArray *cached;  /* The ids of the groups that it read in the cache. */
-    GArray *queries; /* What it missed, and its hints. */
-    bool missed;
-    Part part; /* Set by run_seal(). */
+    GHashTable *created; /* Group ids. NULL if there are none. */
+    GArray *cached;      /* The ids of the groups that it read in the cache. */
+    GArray *queries;     /* What it missed, and its hints. */
+    guint fetched;       /* So many of them need no more asking. */
+    Part part;           /* Set by run_seal(). */
 } Share;
 
 typedef struct {
@@ -38,8 +38,9 @@ Share *run_share(Run *run, Route *route);
 
 /* The write that the run has for the key, or NULL. */
 Write *share_write(const Share *share, uint64_t group, Slice name);
-/* Copies of those in the span, in the run's arena. */
-Writes share_writes_in(const Share *share, const Span *span, Arena *arena);
+/* Copies of those in the span, in the run's arena. They end once more than `rows` leave a row. */
+Writes share_writes_in(const Share *share, const Span *span, size_t rows, Arena *arena);
+bool share_creates(const Share *share, uint64_t group);
 
 bool run_has_writes(const Run *run);
 /* Fills in each share's part. */

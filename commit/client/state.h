@@ -19,6 +19,7 @@ struct Client {
     Cache *cache;
     Route **routes; /* By shard. */
     GQueue activities;
+    unsigned reporting; /* Calls of a TxnDone that have not returned. */
     bool closing;
 
     GArray *free_serials; /* The next serial of each slot that is not in use. */

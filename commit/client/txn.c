@@ -15,6 +15,7 @@ static void txn_free(Activity *activity)
     g_clear_pointer(&txn->sync, sync_free);
     g_clear_pointer(&txn->pause, timer_free);
     g_clear_pointer(&txn->deadline, timer_free);
+    fetch_drop_all(txn);
     g_ptr_array_unref(txn->fetches);
     run_clear(&txn->run);
     g_free(txn);
@@ -24,8 +25,10 @@ static void report(Txn *txn, int result)
 {
     TxnDone done = txn->done;
     txn->done = NULL;
+    txn->client->reporting++;
     if (done)
         done(txn, result, txn->context);
+    txn->client->reporting--;
 }
 
 static void finish(Txn *txn, int result)
@@ -112,7 +115,7 @@ void txn_retry(Txn *txn)
         return;
     }
     g_clear_pointer(&txn->sync, sync_free);
-    g_ptr_array_set_size(txn->fetches, 0);
+    fetch_drop_all(txn);
     Micros longest = BACKOFF_MIN << MIN(txn->conflicts, BACKOFF_DOUBLINGS);
     txn->conflicts++;
     resume_after(txn, (Micros)(loop_random(txn->client->loop) % (uint64_t)longest));
@@ -156,7 +159,7 @@ Txn *txn_new(Client *client, TxnBody body, TxnDone done, void *context)
         .done = done,
         .context = context,
         .born = (Timestamp)loop_wall_ns(client->loop),
-        .fetches = g_ptr_array_new_with_free_func(fetch_free),
+        .fetches = g_ptr_array_new(),
     };
     run_init(&txn->run);
     activity_begin(client, &txn->activity, txn_free);

@@ -23,14 +23,6 @@ static Share *share_for(Txn *txn, uint32_t shard)
     return run_share(&txn->run, client_route(txn->client, shard));
 }
 
-static bool is_listed(const GArray *groups, uint64_t group)
-{
-    for (guint i = groups->len; i-- > 0;)
-        if (g_array_index(groups, uint64_t, i) == group)
-            return true;
-    return false;
-}
-
 /* Returns whether the piece has room for more. If not, it ends right after this item. */
 static bool add_item(Reader *reader, Item item)
 {
@@ -126,7 +118,7 @@ static bool read_piece(Reader *reader, bool one_key)
 {
     Share *share = reader->share;
     Run *run = &reader->txn->run;
-    if (is_listed(share->created, reader->rest.group)) {
+    if (share_creates(share, reader->rest.group)) {
         reader->piece_end = reader->rest.end;
         return true;
     }
@@ -150,7 +142,6 @@ static bool read_piece(Reader *reader, bool one_key)
     Query query = { reader->rest, (uint32_t)MIN(reader->wanted, UINT32_MAX),
                     .bytes = QUERY_BYTES_MAX };
     g_array_append_val(share->queries, query);
-    share->missed = true;
     return false;
 }
 
@@ -166,7 +157,8 @@ static int read_span(Reader *reader, size_t limit, bool one_key, Listing *ret)
         if (!read_piece(reader, one_key))
             return -EAGAIN;
         Span span = { reader->rest.group, reader->rest.start, reader->piece_end };
-        items_apply(piece, share_writes_in(reader->share, &span, arena), arena);
+        /* Any writes that this leaves out are past the limit, where the items are cut off. */
+        items_apply(piece, share_writes_in(reader->share, &span, reader->wanted, arena), arena);
         g_array_append_vals(items, piece->data, piece->len);
         more = !slice_equal(reader->piece_end, reader->rest.end);
         reader->rest.start = reader->piece_end;
@@ -321,9 +313,13 @@ void txn_max(Txn *txn, Key key, unsigned counter, int64_t value)
 void txn_create_group(Txn *txn, uint32_t shard, uint64_t group)
 {
     Share *share = share_for(txn, shard);
-    if (is_listed(share->created, group))
+    if (share_creates(share, group))
         return;
-    g_array_append_val(share->created, group);
+    if (!share->created)
+        share->created = g_hash_table_new(g_int64_hash, g_int64_equal);
+    uint64_t *id = arena_alloc(txn->run.arena, sizeof *id);
+    *id = group;
+    g_hash_table_add(share->created, id);
     Check check = { .span.group = group, .since = UINT64_MAX, .creates = true };
     g_array_append_val(share->checks, check);
 }

@@ -31,6 +31,7 @@ struct Txn {
     Micros trusted_until;
 
     GPtrArray *fetches; /* Of Fetch, oldest first, since the last conflict. */
+    GTree *covers;      /* Which of them covers what. NULL until one is answered. */
     unsigned fetching;
     Waiter waiter;
     Commit *commit;

@@ -132,6 +132,9 @@ static void send_report(Shard *shard, const Note *note)
  * take back. */
 static Verdict verdict_when_over(const Shard *shard, TxnId txn)
 {
+    const Intent *intent = ledger_intent(shard->ledger, txn);
+    if (intent && intent->record.index == 0)
+        return VERDICT_FORGOTTEN; /* The client had a YES, so this came of a late prepare. */
     Slot slot = ledger_outcome(shard->ledger, txn);
     if (slot.outcome == OUTCOME_COMMIT)
         return VERDICT_COMMITTED;

@@ -1,6 +1,9 @@
 #include "commit/server/leases.h"
 
+#include <errno.h>
+
 #define RECALL_TIMEOUT (500 * MILLISECONDS)
+#define RECALL_TIMEOUT_MAX (4 * SECONDS)
 #define RECALL_RETRY (50 * MILLISECONDS)
 
 typedef struct Watch {
@@ -195,6 +198,7 @@ typedef struct {
     GArray *writes;
     Call *call;
     Micros send_at;
+    Micros timeout;
     bool answered;
 } Notice;
 
@@ -225,18 +229,29 @@ static Notice *notice_for(Recall *recall, const Guest *guest)
         .session = guest->session,
         .lapses = guest->lapses,
         .writes = g_array_new(false, false, sizeof(Write)),
+        .timeout = RECALL_TIMEOUT,
     };
     g_ptr_array_add(recall->notices, notice);
     return notice;
 }
 
+static void notice_add(Notice *notice, Writes writes)
+{
+    for (size_t i = 0; i < writes.count; i++) {
+        Write write = writes.items[i];
+        write.value = (Slice){ 0 };
+        g_array_append_val(notice->writes, write);
+    }
+}
+
 Recall *recall_start(Leases *leases, uint64_t writer, const Part *part)
 {
     Recall *recall = NULL;
-    for (size_t i = 0; i < part->writes.count; i++) {
-        Write write = part->writes.items[i];
-        write.value = (Slice){ 0 };
-        for (const Watch *watch = g_hash_table_lookup(leases->watches, &write.group); watch;
+    for (size_t i = 0; i < part->writes.count;) {
+        uint64_t group = part->writes.items[i].group;
+        Writes writes = part_writes_in(part, &(Span){ .group = group });
+        i += writes.count;
+        for (const Watch *watch = g_hash_table_lookup(leases->watches, &group); watch;
              watch = watch->next) {
             if (watch->guest->session == writer)
                 continue;
@@ -245,7 +260,7 @@ Recall *recall_start(Leases *leases, uint64_t writer, const Part *part)
                 recall->leases = leases;
                 recall->notices = g_ptr_array_new_with_free_func(notice_free);
             }
-            g_array_append_val(notice_for(recall, watch->guest)->writes, write);
+            notice_add(notice_for(recall, watch->guest), writes);
         }
     }
     return recall;
@@ -257,6 +272,8 @@ static void notice_answered(int error, Message *message, void *context)
     Recall *recall = notice->recall;
     notice->call = NULL;
     shard_wake(recall->leases->shard);
+    if (error == -ETIMEDOUT)
+        notice->timeout = MIN(2 * notice->timeout, RECALL_TIMEOUT_MAX);
     if (error < 0)
         return;
 
@@ -282,7 +299,7 @@ static bool notice_poll(Notice *notice)
             .shard = shard->id,
             .writes = { (Write *)notice->writes->data, notice->writes->len },
         };
-        notice->call = peer_call(guest->peer, &message_revoke, &request, NULL, RECALL_TIMEOUT,
+        notice->call = peer_call(guest->peer, &message_revoke, &request, NULL, notice->timeout,
                                  notice_answered, notice);
         notice->send_at = now + RECALL_RETRY;
     }

@@ -153,7 +153,9 @@ static int apply_outcome(Ledger *ledger, const Settle *settle, uint64_t index)
 
     Session *session = ledger_session(ledger, record.txn.session);
     if (session) {
-        fill_slot(session, (Slot){ record.txn.serial, decision->outcome, decision->time, index });
+        /* Without the vote, this may be a second recovery of what an expired session committed. */
+        Outcome known = record.index > 0 ? decision->outcome : OUTCOME_NONE;
+        fill_slot(session, (Slot){ record.txn.serial, known, decision->time, index });
         if (decision->outcome == OUTCOME_ABORT && decision->doubtful)
             session->overruled = MAX(session->overruled, record.index);
     }

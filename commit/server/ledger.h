@@ -54,6 +54,8 @@ typedef struct {
     uint64_t highest_ballot;
     uint64_t ballot; /* Of this shard's own attempt at recovery. */
     Decision proposal;
+    bool hasty; /* An answer since that attempt began was for a ballot that had been overtaken. */
+    unsigned doublings; /* Of the delay between attempts. */
     /* A flag for each of `shards`: before the outcome, that it has promised `ballot`, and after the
      * outcome, that it has finished. */
     bool *answered;

@@ -49,12 +49,21 @@ static uint64_t mentioned_group(const Part *part, size_t mention)
     return part->checks.items[mention - part->writes.count].span.group;
 }
 
+/* The next mention that is of another group, since a large part has long runs of one. */
+static size_t next_mention(const Part *part, size_t mention)
+{
+    uint64_t group = mentioned_group(part, mention);
+    while (mention < mentions(part) && mentioned_group(part, mention) == group)
+        mention++;
+    return mention;
+}
+
 void locks_add(Locks *locks, Stake *stake)
 {
     if (stake->listed)
         return;
     stake->listed = true;
-    for (size_t i = 0; i < mentions(stake->part); i++) {
+    for (size_t i = 0; i < mentions(stake->part); i = next_mention(stake->part, i)) {
         uint64_t group = mentioned_group(stake->part, i);
         GroupStakes *entry = g_hash_table_lookup(locks->groups, &group);
         if (!entry) {
@@ -73,7 +82,7 @@ void locks_remove(Locks *locks, Stake *stake)
     if (!stake->listed)
         return;
     stake->listed = false;
-    for (size_t i = 0; i < mentions(stake->part); i++) {
+    for (size_t i = 0; i < mentions(stake->part); i = next_mention(stake->part, i)) {
         uint64_t group = mentioned_group(stake->part, i);
         GroupStakes *entry = g_hash_table_lookup(locks->groups, &group);
         if (entry && g_ptr_array_remove(entry->stakes, stake) && entry->stakes->len == 0)
@@ -91,7 +100,7 @@ const GPtrArray *locks_neighbours(Locks *locks, const Stake *stake)
 {
     g_ptr_array_set_size(locks->found, 0);
     locks->visit++;
-    for (size_t i = 0; i < mentions(stake->part); i++) {
+    for (size_t i = 0; i < mentions(stake->part); i = next_mention(stake->part, i)) {
         const GPtrArray *stakes = locks_in_group(locks, mentioned_group(stake->part, i));
         for (guint j = 0; j < stakes->len; j++) {
             Stake *other = stakes->pdata[j];

@@ -6,13 +6,15 @@
 #define RECOVERY_DELAY (3 * RENEW_INTERVAL)
 #define RECOVERY_STAGGER (200 * MILLISECONDS)
 #define STAGGER_STEPS_MAX 4
+#define DOUBLINGS_MAX 3
 #define FENCE_RETRY (50 * MILLISECONDS)
 
 static void schedule(Shard *shard, Intent *intent)
 {
     int rank = CLAMP(intent_position(intent, shard->id), 0, STAGGER_STEPS_MAX);
-    intent->progress.recover_at = loop_now(shard->loop) + RECOVERY_DELAY + rank * RECOVERY_STAGGER +
-                                  (Micros)(loop_random(shard->loop) % RECOVERY_STAGGER);
+    Micros delay = RECOVERY_DELAY + rank * RECOVERY_STAGGER +
+                   (Micros)(loop_random(shard->loop) % RECOVERY_STAGGER);
+    intent->progress.recover_at = loop_now(shard->loop) + (delay << intent->progress.doublings);
 }
 
 void recovery_postpone(Shard *shard, TxnId txn)
@@ -33,6 +35,9 @@ static void propose(Shard *shard, Intent *intent)
     uint64_t highest = MAX(MAX(progress->highest_ballot, progress->ballot), record->promised);
     progress->ballot = (highest / SHARDS_MAX + 1) * SHARDS_MAX + shard->id;
     progress->proposal = (Decision){ .outcome = OUTCOME_ABORT };
+    /* On slow disks each attempt would undo the last. Silence is no reason to slow down. */
+    progress->doublings = MIN(progress->doublings + progress->hasty, DOUBLINGS_MAX);
+    progress->hasty = false;
     memset(progress->answered, 0, record->shards.count * sizeof(bool));
 
     Prepare prepare = { 0, record->txn, shard->id, progress->ballot, record->shards };
@@ -77,6 +82,7 @@ void recovery_on_promise(Shard *shard, Message *message)
 
     Progress *progress = &intent->progress;
     progress->highest_ballot = MAX(progress->highest_ballot, promise->outbid_by);
+    progress->hasty |= promise->ballot < MAX(progress->ballot, promise->outbid_by);
     if (promise->outbid_by > 0 || promise->ballot != progress->ballot ||
         progress->answered[position])
         return;
@@ -194,7 +200,8 @@ void recovery_on_prepare(Shard *shard, Message *message)
 {
     static const JobKind kind = { sizeof(Promising), step_promise, NULL };
     const Prepare *prepare = message->body;
-    if (prepare->ballot > 0 && prepare->shards.count > 0)
+    if (prepare->ballot > 0 && prepare->ballot <= INT64_MAX &&
+        shard_is_among(shard, prepare->shards))
         shard_start_job(shard, &kind, message, 0);
 }
 

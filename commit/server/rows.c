@@ -121,7 +121,7 @@ static bool tally_row(const Row *row, void *context)
 
 /* Corrects the tally for one chosen write. `created` holds the keys that merges have made so far:
  * no other kind of write can be chosen twice on a key before it is applied. */
-static int tally_write(Table *table, const Write *write, GPtrArray *created, Tally *tally)
+static int tally_write(Table *table, const Write *write, GTree *created, Tally *tally)
 {
     KeyBuffer buffer;
     Row row;
@@ -132,9 +132,8 @@ static int tally_write(Table *table, const Write *write, GPtrArray *created, Tal
 
     bool existed = r == 0;
     if (!existed && write->kind == WRITE_MERGE) {
-        for (guint i = 0; i < created->len; i++)
-            existed |= write_compare(created->pdata[i], write) == 0;
-        g_ptr_array_add(created, (void *)write);
+        existed = g_tree_lookup_node(created, write) != NULL;
+        g_tree_insert(created, (void *)write, NULL);
     }
     tally->count += (write->kind != WRITE_DELETE) - existed;
     return 0;
@@ -142,7 +141,7 @@ static int tally_write(Table *table, const Write *write, GPtrArray *created, Tal
 
 static int tally_chosen(Table *table, const GPtrArray *stakes, Tally *tally)
 {
-    g_autoptr(GPtrArray) created = g_ptr_array_new();
+    g_autoptr(GTree) created = write_tree_new();
     for (guint i = 0; i < stakes->len; i++) {
         const Stake *stake = stakes->pdata[i];
         if (stake->state != STAKE_CHOSEN)

@@ -117,6 +117,18 @@ bool shard_make_durable(Shard *shard, uint64_t index)
     return false;
 }
 
+bool shard_is_among(const Shard *shard, ShardList shards)
+{
+    bool found = false;
+    for (size_t i = 0; i < shards.count; i++) {
+        uint32_t id = shards.items[i];
+        if (id >= shard->cluster->shard_count || (i > 0 && id <= shards.items[i - 1]))
+            return false;
+        found |= id == shard->id;
+    }
+    return found;
+}
+
 Timestamp shard_next_time(Shard *shard, Timestamp after)
 {
     Timestamp wall = (Timestamp)MAX(loop_wall_ns(shard->loop), 0);

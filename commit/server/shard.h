@@ -88,6 +88,9 @@ bool shard_has_applied(const Shard *shard, uint64_t index);
 /* If not, asks the members to sync, and the jobs are stepped when they have. */
 bool shard_make_durable(Shard *shard, uint64_t index);
 
+/* Whether `shards` are shards of the cluster, in order, and this is one of them. */
+bool shard_is_among(const Shard *shard, ShardList shards);
+
 /* A time later than `after` and than all that this shard has used or seen. */
 Timestamp shard_next_time(Shard *shard, Timestamp after);
 

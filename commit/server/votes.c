@@ -103,6 +103,14 @@ static Status check_locks(Vote *vote)
     return status;
 }
 
+/* The client may have read, in its cache, a write that a power cut has undone. No row shows it. */
+static bool may_have_read_lost_writes(const Shard *shard, const VoteRequest *request)
+{
+    const Session *session = ledger_session(shard->ledger, request->caller.session);
+    return request->epoch != shard->ledger->epoch ||
+           (request->part.checks.count > 0 && session && session->overruled > request->overruled);
+}
+
 /* STATUS_FAILED means that the table is damaged. */
 static Status check_data(const Vote *vote)
 {
@@ -112,7 +120,7 @@ static Status check_data(const Vote *vote)
     if (rows_validate(replica_table(shard->replica), shard->ledger->locks, part->checks.items,
                       part->checks.count, &valid) < 0)
         return STATUS_FAILED;
-    if (!valid || vote->request->epoch != shard->ledger->epoch)
+    if (!valid || may_have_read_lost_writes(shard, vote->request))
         return STATUS_CONFLICT;
 
     for (size_t i = 0; i < part->blobs.count; i++) {
@@ -322,15 +330,8 @@ static void clear(Job *job)
 
 static bool request_is_valid(const Shard *shard, const VoteRequest *request)
 {
-    bool names_this_shard = false;
-    for (size_t i = 0; i < request->shards.count; i++) {
-        uint32_t id = request->shards.items[i];
-        if (id >= shard->cluster->shard_count || (i > 0 && id <= request->shards.items[i - 1]))
-            return false;
-        names_this_shard |= id == shard->id;
-    }
-    return names_this_shard && request->serial >= SLOTS && part_is_valid(&request->part) &&
-           (is_alone(request) || !is_reservation(&request->part));
+    return shard_is_among(shard, request->shards) && request->serial >= SLOTS &&
+           part_is_valid(&request->part) && (is_alone(request) || !is_reservation(&request->part));
 }
 
 void votes_on_vote(Shard *shard, Message *message)

@@ -283,6 +283,84 @@ static void test_a_sync_reports_a_decision_that_its_acceptors_forgot(void)
     assert_answer(script, script->c2, READ_BOTH, ABORTED);
 }
 
+/* Shard 0 is on n1 to n3, and shard 1 on n4 to n6. Only n2 and n3 have accepted c1's commit. */
+static Script *commit_on_two_replicas_alone(Durability durability)
+{
+    Script *script = script_new((RigShape){ .nodes = 6, .durability = durability });
+    assert_answer(script, script->c1, "put 1/b old; durable", "");
+    script_rule(script, PACKET_DROP, "* report *heard=1*");
+    script_rule(script, PACKET_DROP, "c1 -> n1 decide *");
+    script_rule(script, PACKET_DROP, "c1 -> * decide shard=1 *");
+    assert_answer(script, script->c1, BOTH, "");
+    return script;
+}
+
+static void cut_power_of_shard_0(Script *script)
+{
+    for (size_t i = 0; i < 3; i++) {
+        rig_cut_power(&script->rig->nodes[i], POWER_CUT_LOSE_ALL);
+        rig_start_node(&script->rig->nodes[i]);
+    }
+}
+
+static void test_a_commit_that_a_power_cut_took_leaves_every_cache(void)
+{
+    for (Durability durability = 0; durability <= DURABILITY_MEMORY; durability++) {
+        g_autoptr(Script) script = commit_on_two_replicas_alone(durability);
+        cut_power_of_shard_0(script);
+        world_run_for(script->world, 10 * SECONDS);
+        assert_answer(script, script->c2, READ_BOTH, "a=- b=old");
+        assert_answer(script, script->c1, READ_BOTH, "a=- b=old");
+    }
+}
+
+static void test_nothing_builds_on_a_commit_that_a_power_cut_took(void)
+{
+    g_autoptr(Script) script = commit_on_two_replicas_alone(DURABILITY_SAFE);
+    Job *job = script_start(script, script->c1, "get 1/b; put 1/c x");
+    cut_power_of_shard_0(script);
+    g_assert_cmpstr(script_await(job), ==, "b=old");
+}
+
+static void test_recovery_ends_however_slow_the_disks(void)
+{
+    g_autoptr(Script) script = script_new((RigShape){ .nodes = 6 });
+    script_rule(script, PACKET_DROP, "c1 -> * decide *");
+    script_start(script, script->c1, BOTH);
+    world_run_for(script->world, 20 * HOP);
+    rig_crash_client(script->c1, CRASH_PROCESS);
+    for (size_t i = 0; i < 6; i++)
+        host_set_work_time(script->rig->nodes[i].host, 2 * SECONDS, 2 * SECONDS);
+    world_run_for(script->world, 40 * SECONDS);
+    g_assert_cmpuint(rig_in_doubt(script->rig), ==, 0);
+}
+
+/* A prepare that outlasts the session is recovered afresh, to an ABORT that means nothing. */
+static void test_a_very_late_prepare_does_not_repeat_a_commit(void)
+{
+    g_autoptr(Script) script = script_new((RigShape){ 0 });
+    script->c1->config.timeout = 3600 * SECONDS;
+    rig_crash_client(script->c1, CRASH_PROCESS);
+    rig_start_client(script->c1);
+    script_rule(script, PACKET_DROP, "* decide-reply*");
+    script_rule(script, PACKET_DROP, "* decide shard=1 *");
+    script_rule(script, PACKET_HOLD, "* prepare *");
+    Job *job = script_start(script, script->c1, "add 0/n 1; add 1/n 1");
+    world_run_for(script->world, 3 * SECONDS);
+    world_isolate(script->world, script->c1->host);
+    g_array_set_size(script->rules, 0); /* What they held stays held. */
+    world_run_for(script->world, 610 * SECONDS);
+
+    script_rule(script, PACKET_DROP, "* decide *");
+    world_heal(script->world);
+    world_run_for(script->world, 3 * SECONDS);
+    world_release(script->world, NULL, NULL);
+    world_run_for(script->world, 5 * SECONDS);
+    script_lift_rules(script);
+    g_assert_cmpstr(script_await(job), ==, "EIO");
+    assert_answer(script, script->c2, "count 0/n; count 1/n", "n=1 n=1");
+}
+
 static void test_without_a_majority_other_shards_go_on(void)
 {
     g_autoptr(Script) script = script_new((RigShape){ .nodes = 6 });
@@ -340,6 +418,10 @@ int main(int argc, char **argv)
     ADD(a_reservation_outlives_a_leader_but_not_its_client);
     ADD(a_sync_reports_commits_that_a_power_cut_took);
     ADD(a_sync_reports_a_decision_that_its_acceptors_forgot);
+    ADD(a_commit_that_a_power_cut_took_leaves_every_cache);
+    ADD(nothing_builds_on_a_commit_that_a_power_cut_took);
+    ADD(recovery_ends_however_slow_the_disks);
+    ADD(a_very_late_prepare_does_not_repeat_a_commit);
     ADD(without_a_majority_other_shards_go_on);
     ADD(a_session_that_expired_is_opened_again);
     return g_test_run();
