@@ -39,7 +39,8 @@ static void salvage_if_numbered(Op *op, int result)
         salvage_numbered(op);
 }
 
-/* Ends op->file's draft, which has failed, and passes its error on. */
+/* Ends op->file's draft, which has failed, and passes its error on. One that has filled the volume
+ * is not kept, or the volume would stay full for a day. */
 static void salvage(Op *op)
 {
     File *file = op->file;
@@ -50,17 +51,18 @@ static void salvage(Op *op)
         if (handle->writes)
             handle->commit_error = file->error;
     }
-    if (has_work(file) && layers_size(file->layers, file->shadow->inode.size) > 0)
+    if (has_work(file) && file->error != -ENOSPC &&
+        layers_size(file->layers, file->shadow->inode.size) > 0)
         numbering_take(op, ino_shard(ABORTED_INO), salvage_if_numbered);
     else
         salvaged(op, 0);
 }
 
-/* When the cluster is out of reach or full, the caller does not wait for a salvage as well. */
+/* When the cluster is out of reach, the caller does not wait for a salvage as well. */
 static void flushed(Op *op, int result)
 {
     const Draft *draft = op->file->draft;
-    if (result < 0 && draft && (draft->closing || (result != -EIO && result != -ENOSPC)))
+    if (result < 0 && draft && (draft->closing || result != -EIO))
         salvage(op);
     else
         op->after_commit(op, result);
@@ -188,7 +190,6 @@ void fs_release(Op *op, Handle *handle)
     op->persistent = true;
     if (handle->replacing)
         handle->file->draft->closing = true;
-    handle->file->writers -= handle->writes;
     handle->writes = false;
     release(op);
 }

@@ -112,6 +112,7 @@ void draft_dissolve(File *file, Ino ino)
     g_autoptr(File) shared = file_get(fs, ino);
     while (file->handles.head) {
         Handle *handle = file->handles.head->data;
+        handle->has_replaced = handle->replacing;
         handle->replacing = false;
         handle_move(handle, shared);
     }

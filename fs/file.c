@@ -69,13 +69,11 @@ static void handle_attach(Handle *handle, File *file)
         file->opened_at = loop_now(file->fs->loop);
     handle->file = file_ref(file);
     g_queue_push_tail_link(&file->handles, &handle->link);
-    file->writers += handle->writes;
 }
 
 static void handle_detach(Handle *handle)
 {
     g_queue_unlink(&handle->file->handles, &handle->link);
-    handle->file->writers -= handle->writes;
     file_unref(g_steal_pointer(&handle->file));
 }
 

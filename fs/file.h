@@ -42,7 +42,6 @@ struct File {
     unsigned references;
     GList link;
     GQueue handles;
-    unsigned writers;
     Micros opened_at;
 
     Draft *draft;
@@ -74,8 +73,9 @@ struct Handle {
     uint64_t generation; /* The last that it read. */
     bool writes;
     bool replacing;
-    int commit_error; /* What was written through it has been lost... */
-    int write_error;  /* ...and no write has said so yet. */
+    bool has_replaced; /* Its draft is committed. It may be on its way to being released. */
+    int commit_error;  /* What was written through it has been lost... */
+    int write_error;   /* ...and no write has said so yet. */
 
     uint64_t read_end; /* Where the last read ended... */
     uint64_t streak;   /* ...and how many bytes have been read in sequence. */

@@ -47,6 +47,7 @@ typedef struct {
     GArray *entries; /* Of DirectoryEntry. */
     bool more;
     Ino parent;
+    Ino moved[2];
     Lock lock;
     Capacity space;
     uint32_t format;
@@ -83,6 +84,7 @@ typedef enum {
     RENAME_KIND_EXCHANGE,
 } RenameKind;
 
+/* Gives the inodes that have `moved`: from `from`, and in an exchange from `to`. */
 void fs_rename(Op *op, Place from, Place to, RenameKind kind);
 
 /* Gives `parent`, and a batch of the `entries` that follow `after`, in order and from one instant.
@@ -113,6 +115,7 @@ void fs_create(Op *op, Place place, uint32_t mode, unsigned flags);
 /* Starts an empty draft of an existing file. `name` is what to call it if it is abandoned. */
 void fs_replace(Op *op, FileRef file, Slice name);
 
+/* A handle that was opened to replace the file does not count, even after its commit. */
 bool fs_is_open_for_update(Fs *fs, Ino ino);
 
 /* Gives `data`, which is short only at the end of the file. */

@@ -164,5 +164,10 @@ void fs_replace(Op *op, FileRef file, Slice name)
 bool fs_is_open_for_update(Fs *fs, Ino ino)
 {
     const File *file = file_find(fs, ino);
-    return file && file->writers > 0;
+    for (const GList *link = file ? file->handles.head : NULL; link; link = link->next) {
+        const Handle *handle = link->data;
+        if (handle->writes && !handle->has_replaced)
+            return true;
+    }
+    return false;
 }

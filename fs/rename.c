@@ -79,6 +79,8 @@ static int rename_body(Txn *txn, Op *op)
     directory_set(txn, op, from, source, kind == RENAME_KIND_EXCHANGE ? target : (Entry){ 0 },
                   false);
     directory_set(txn, op, to, target, source, kind == RENAME_KIND_NO_REPLACE);
+    op->outcome.moved[0] = source.ino;
+    op->outcome.moved[1] = kind == RENAME_KIND_EXCHANGE ? target.ino : 0;
     return 0;
 }
 

@@ -5,6 +5,7 @@
 
 /* The kernel starts a timeout when the caller wakes, and rounds it up to a tick. */
 #define MARGIN (50 * MILLISECONDS)
+#define CONTENTION_PAUSE (10 * SECONDS)
 #define RETRY_INTERVAL (1 * MILLISECONDS)
 
 typedef struct {
@@ -33,6 +34,7 @@ struct KernelCache {
 
     GHashTable *entries; /* Of LentEntry, by place. */
     GQueue entries_by_age;
+    Micros no_entries_until;
     GQueue recalls;
 };
 
@@ -82,7 +84,7 @@ static double timeout_for(const KernelCache *cache, Micros trusted_for)
 double kernel_cache_lend_entry(KernelCache *cache, Place place, Micros trusted_for)
 {
     Micros now = loop_now(cache->loop);
-    double timeout = timeout_for(cache, trusted_for);
+    double timeout = now < cache->no_entries_until ? 0 : timeout_for(cache, trusted_for);
     forget_expired_entries(cache, now);
     if (timeout > 0)
         note_entry(cache, place, now + trusted_for);
@@ -196,14 +198,24 @@ static void recall_attributes(KernelCache *cache, Ino ino, Revocation *revocatio
     }
 }
 
+/* Probably a call here holds the directory, and waits for the mount that waits for this one. */
+static void entry_timed_out(void *context)
+{
+    Recall *recall = context;
+    if (recall->revocation)
+        recall->cache->no_entries_until = loop_now(recall->cache->loop) + CONTENTION_PAUSE;
+    recall_release(recall);
+}
+
 static void recall_entry(KernelCache *cache, Place place, Revocation *revocation)
 {
     const LentEntry *entry = g_hash_table_lookup(cache->entries, &place);
-    const Node *directory = nodes_first_of(cache->nodes, place.directory);
     Micros left = entry ? entry->until - loop_now(cache->loop) : 0;
-    if (left > 0 && directory)
-        notifier_drop_entry(cache->notifier, directory->id, entry->name, recall_end,
-                            recall_new(cache, revocation, recall_release, left));
+    if (left <= 0)
+        return;
+    for (Node *node = nodes_first_of(cache->nodes, place.directory); node; node = node->sibling)
+        notifier_drop_entry(cache->notifier, node->id, entry->name, recall_end,
+                            recall_new(cache, revocation, entry_timed_out, left));
 }
 
 static void on_revoke(Key key, Revocation *revocation, void *context)

@@ -17,6 +17,15 @@ static void send_entry(Request *request, Node *node, const Outcome *outcome,
     request_free(request);
 }
 
+static Node *remember(const Request *request, const Attr *attr)
+{
+    Mount *mount = request->mount;
+    if (S_ISDIR(attr->mode))
+        return nodes_remember_directory(mount->nodes, attr, request->node->id,
+                                        loop_now(mount->loop));
+    return nodes_remember(mount->nodes, attr);
+}
+
 static void reply_lookup(Request *request, const Outcome *outcome)
 {
     if (request_failed(request, outcome))
@@ -25,7 +34,7 @@ static void reply_lookup(Request *request, const Outcome *outcome)
     const Attr *attr = &outcome->attr;
     Node *node = S_ISREG(attr->mode) && open_awaits_private_node(mount, request->caller.pid)
                      ? nodes_remember_privately(mount->nodes, attr, request->names[0])
-                     : nodes_remember(mount->nodes, attr);
+                     : remember(request, attr);
     send_entry(request, node, outcome, outcome->trusted_for);
 }
 
@@ -55,7 +64,7 @@ static void on_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_dat
 static void reply_made(Request *request, const Outcome *outcome)
 {
     if (!request_failed(request, outcome))
-        send_entry(request, nodes_remember(request->mount->nodes, &outcome->attr), outcome, 0);
+        send_entry(request, remember(request, &outcome->attr), outcome, 0);
 }
 
 static void make(fuse_req_t req, fuse_ino_t directory, const char *name, NewInode inode)
@@ -105,9 +114,12 @@ static void on_rmdir(fuse_req_t req, fuse_ino_t directory, const char *name)
 
 static void reply_rename(Request *request, const Outcome *outcome)
 {
+    Mount *mount = request->mount;
     if (outcome->error == 0) {
-        kernel_cache_entry_moved(request->mount->cache, request->place, request->destination);
-        kernel_cache_entry_moved(request->mount->cache, request->destination, request->place);
+        kernel_cache_entry_moved(mount->cache, request->place, request->destination);
+        kernel_cache_entry_moved(mount->cache, request->destination, request->place);
+        nodes_moved(mount->nodes, outcome->moved[0], request->node->id, request->destination_node);
+        nodes_moved(mount->nodes, outcome->moved[1], request->destination_node, request->node->id);
     }
     reply_status(request, outcome);
 }

@@ -1,9 +1,15 @@
 #include "fs/fuse/nodes.h"
 
+/* Shorter than an entry is lent for, so that a move that has worked brings no second lookup. */
+#define RETRY_WINDOW (200 * MILLISECONDS)
+/* A retry may pass several directories that have moved, and must fail at none. */
+#define NO_MOVES_FOR (1 * SECONDS)
+
 struct Nodes {
     GHashTable *by_id;
     GHashTable *first_by_ino;
     fuse_ino_t last_id;
+    Micros no_moves_until;
 };
 
 static void node_free(void *data)
@@ -82,6 +88,42 @@ Node *nodes_remember(Nodes *nodes, const Attr *attr)
         }
     }
     return node_new(nodes, attr);
+}
+
+static Node *find_under(Nodes *nodes, Ino ino, fuse_ino_t parent)
+{
+    Node *node = nodes_first_of(nodes, ino);
+    while (node && node->parent != parent)
+        node = node->sibling;
+    return node;
+}
+
+Node *nodes_remember_directory(Nodes *nodes, const Attr *attr, fuse_ino_t parent, Micros now)
+{
+    Node *node = find_under(nodes, attr->ino, parent);
+    if (node && node->moved_at && now - node->moved_at < RETRY_WINDOW) {
+        nodes->no_moves_until = now + NO_MOVES_FOR;
+        node->parent = 0;
+        node = NULL;
+    }
+    if (!node && now >= nodes->no_moves_until && (node = nodes_first_of(nodes, attr->ino)))
+        node->moved_at = now;
+
+    if (node)
+        node->lookups++;
+    else
+        node = node_new(nodes, attr);
+    node->parent = parent;
+    return node;
+}
+
+void nodes_moved(Nodes *nodes, Ino ino, fuse_ino_t from, fuse_ino_t to)
+{
+    Node *node = find_under(nodes, ino, from);
+    if (node) {
+        node->parent = to;
+        node->moved_at = 0;
+    }
 }
 
 Node *nodes_remember_privately(Nodes *nodes, const Attr *attr, const char *name)

@@ -2,7 +2,11 @@
  *
  * The kernel keeps one size and one page cache for each node. So each generation of a file has a
  * node of its own, and a reader keeps the old one while a draft or a new generation gets another.
- * Anything but a regular file has one node for as long as the kernel remembers it. */
+ *
+ * A directory has one node, and the kernel allows it one place. When it turns up under another
+ * parent, the kernel moves it there if it can have the locks at once. If not, as always during a
+ * rename, it retries the call once and then fails with ESTALE. So a directory that is asked for
+ * again just after a move gets a second node. The first goes on serving those who are inside it. */
 #pragma once
 
 #include "fs/fuse/libfuse.h"
@@ -18,6 +22,9 @@ struct Node {
     uint64_t generation;
     uint64_t lookups;
     Node *sibling; /* The next of the same inode. */
+
+    fuse_ino_t parent; /* Of a directory: where the kernel has it... */
+    Micros moved_at;   /* ...and when it was told to move it there, or 0. */
 
     /* Set if it was given to one thread alone, to become a draft. */
     char *private_name;
@@ -46,10 +53,14 @@ void nodes_free(Nodes *nodes);
 Node *nodes_by_id(Nodes *nodes, fuse_ino_t id);
 Node *nodes_first_of(Nodes *nodes, Ino ino);
 
-/* These two count a lookup. */
+/* These three count a lookup. */
 Node *nodes_remember(Nodes *nodes, const Attr *attr);
+Node *nodes_remember_directory(Nodes *nodes, const Attr *attr, fuse_ino_t parent, Micros now);
 Node *nodes_remember_privately(Nodes *nodes, const Attr *attr, const char *name);
 void nodes_forget(Nodes *nodes, fuse_ino_t id, uint64_t lookups);
+
+/* The kernel itself has moved that inode. */
+void nodes_moved(Nodes *nodes, Ino ino, fuse_ino_t from, fuse_ino_t to);
 
 /* Makes the node stand for another generation, perhaps of another inode. */
 void nodes_reassign(Nodes *nodes, Node *node, Ino ino, uint64_t generation);

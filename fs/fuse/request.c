@@ -84,6 +84,7 @@ Request *request_new_at(fuse_req_t req, fuse_ino_t directory, const char *name)
 
 bool request_set_destination(Request *request, fuse_ino_t directory, const char *name)
 {
+    request->destination_node = directory;
     return set_place(request, &request->destination, &request->names[1], directory, name);
 }
 

@@ -57,6 +57,7 @@ struct Request {
     /* Kept for the reply; each kind of request uses a few. */
     Place place;
     Place destination;
+    fuse_ino_t destination_node;
     size_t size;
     uint64_t offset;
     Attr attr;

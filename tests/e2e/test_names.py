@@ -144,6 +144,32 @@ def test_working_directory_survives_its_removal_elsewhere(dirs):
             actor.do("open('f', 'w')")
 
 
+def test_directory_moved_elsewhere_can_be_moved_on_from_here(dirs):
+    a, b = dirs
+    shell("mkdir -p x/d/sub y z", a)
+    with Actor(a / "x/d") as inside:
+        inside.do("os.stat('sub')")
+        for _ in range(3):
+            (b / "x/d").rename(b / "y/d")
+            (a / "y/d").rename(a / "z/d")
+            (b / "z/d/sub").rename(b / "z/sub")
+            (a / "z/sub").rename(a / "z/d/sub")
+            (a / "z/d").rename(a / "x/d")
+        inside.do("open('sub/f', 'w').close()")
+    assert os.listdir(b / "x/d/sub") == ["f"]
+
+
+def test_working_directory_follows_a_move_here(dirs):
+    a, _ = dirs
+    shell("mkdir -p x/d y", a)
+    with Actor(a / "x/d") as inside:
+        inside.do("pass")
+        (a / "x/d").rename(a / "y/d")
+        for _ in range(3):
+            assert error_of(os.mkdir, a / "y/d") == "EEXIST"
+        assert inside.get("os.getcwd()") == str(a / "y/d")
+
+
 def test_file_moving_across_shards_is_always_under_one_name(dirs):
     """It moves only forwards, so a look that goes backwards can find it at most once, and a look
     that goes forwards must find it."""
@@ -184,6 +210,7 @@ def test_directories_moved_into_each_other_make_no_cycle(dirs):
                     assert error.errno in (errno.ENOENT, errno.EINVAL)
                     failed += 1
             assert failed == 1
+            assert [len(list(os.walk(directory))) for directory in dirs] == [3, 3]
             [outer] = dirs[0].iterdir()
             [inner] = outer.iterdir()
             inner.rename(dirs[0] / inner.name)

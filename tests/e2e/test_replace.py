@@ -63,11 +63,11 @@ def test_small_replacements_from_both_mounts_never_fail_a_reader(dirs):
             assert (directory / "f").read_text() in ("a\n", "bbbb\n")
         return read
 
-    def other_writer():
-        shell("for i in {1..50}; do echo bbbb > f; done", dirs[1])
+    def other_writer(directory):
+        return lambda: shell("for i in {1..30}; do echo bbbb > f; done", directory)
 
-    with meanwhile(other_writer, *map(reader, dirs * 2)):
-        shell("for i in {1..150}; do echo a > f; echo bbbb > t; mv t f; done", dirs[0])
+    with meanwhile(*map(other_writer, dirs), *map(reader, dirs)):
+        shell("for i in {1..80}; do echo a > f; echo bbbb > t; mv t f; done", dirs[0])
 
 
 @pytest.mark.parametrize("size", [5, 9 << 20])
@@ -171,6 +171,13 @@ def test_truncation_acts_in_place_under_an_updater(dirs, writer):
         writer.do("os.write(fd, b'new'); os.close(fd)")
         assert reader.read() == b"new"
     assert seen(dirs, "log") == b"new"
+
+
+def test_replacer_that_has_committed_does_not_make_the_next_act_in_place(dirs, writer):
+    writer.do("fd = os.open('f', REPLACE); os.write(fd, b'first'); os.fsync(fd)")
+    with Actor(dirs[0]) as second:
+        second.do("fd = os.open('f', REPLACE); os.write(fd, b'2')")
+        assert seen(dirs, "f") == b"first"
 
 
 def test_appender_carries_on_after_a_replacement_from_elsewhere(dirs, writer):
