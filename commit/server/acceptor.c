@@ -128,19 +128,20 @@ static void send_report(Shard *shard, const Note *note)
         shard_send_to_node(shard, state.leader, &message_report, &report);
 }
 
-/* The client retries an aborted transaction, so it must not hear of an abort that a power cut could
- * take back. */
+/* The client must not hear of an outcome that a power cut could take back without a trace. A COMMIT
+ * that recovery had no part in leaves one: no majority of its shard can say that it heard nothing.
+ */
 static Verdict verdict_when_over(const Shard *shard, TxnId txn)
 {
     const Intent *intent = ledger_intent(shard->ledger, txn);
-    if (intent && intent->record.index == 0)
-        return VERDICT_FORGOTTEN; /* The client had a YES, so this came of a late prepare. */
     Slot slot = ledger_outcome(shard->ledger, txn);
-    if (slot.outcome == OUTCOME_COMMIT)
-        return VERDICT_COMMITTED;
-    if (slot.outcome == OUTCOME_NONE)
+    /* The client had a YES, so an intent without one came of a late prepare. */
+    if (slot.outcome == OUTCOME_NONE || (intent && intent->record.index == 0))
         return VERDICT_FORGOTTEN;
-    return replica_state(shard->replica).durable >= slot.index ? VERDICT_ABORTED : VERDICT_REFUSED;
+    bool synced = replica_state(shard->replica).durable >= slot.index;
+    if (slot.outcome == OUTCOME_ABORT)
+        return synced ? VERDICT_ABORTED : VERDICT_REFUSED;
+    return synced || !intent || intent->record.promised == 0 ? VERDICT_COMMITTED : VERDICT_REFUSED;
 }
 
 static Verdict decide(Shard *shard, const DecideRequest *request)

@@ -322,6 +322,30 @@ static void test_nothing_builds_on_a_commit_that_a_power_cut_took(void)
     g_assert_cmpstr(script_await(job), ==, "b=old");
 }
 
+static void test_the_client_hears_of_a_recovery_only_once_it_is_synced(void)
+{
+    for (int commits = 0; commits < 2; commits++) {
+        g_autoptr(Script) script = script_new((RigShape){ 0 });
+        script_rule(script, PACKET_DROP, "c1 -> * decide *");
+        script_rule(script, commits ? PACKET_PASS : PACKET_DROP, "c1 -> n1 decide txn*");
+        script_rule(script, PACKET_HOLD, "* settle *");
+        Job *job = script_start(script, script->c1, BOTH);
+        world_run_for(script->world, 2 * SECONDS);
+
+        for (size_t i = 0; i < 3; i++)
+            host_stall_work(script->rig->nodes[i].host, WORK_JOURNAL, true);
+        script_lift_rules(script);
+        assert_answer(script, script->c2, READ_BOTH, commits ? COMMITTED : ABORTED);
+        world_run_for(script->world, 2 * SECONDS);
+        g_assert_nonnull(job->txn);
+        g_assert_cmpuint(job->runs, ==, 1);
+        for (size_t i = 0; i < 3; i++)
+            host_stall_work(script->rig->nodes[i].host, WORK_JOURNAL, false);
+        g_assert_cmpstr(script_await(job), ==, "");
+        g_assert_cmpuint(job->runs, ==, commits ? 1 : 2);
+    }
+}
+
 static void test_recovery_ends_however_slow_the_disks(void)
 {
     g_autoptr(Script) script = script_new((RigShape){ .nodes = 6 });
@@ -420,6 +444,7 @@ int main(int argc, char **argv)
     ADD(a_sync_reports_a_decision_that_its_acceptors_forgot);
     ADD(a_commit_that_a_power_cut_took_leaves_every_cache);
     ADD(nothing_builds_on_a_commit_that_a_power_cut_took);
+    ADD(the_client_hears_of_a_recovery_only_once_it_is_synced);
     ADD(recovery_ends_however_slow_the_disks);
     ADD(a_very_late_prepare_does_not_repeat_a_commit);
     ADD(without_a_majority_other_shards_go_on);
