@@ -55,8 +55,12 @@ bool client_has_reserved(Client *client, Key key);
 /* Callbacks below are called once, and never inside the call that starts the work. */
 typedef void (*ClientDone)(int error, void *context);
 
-/* Waits until a majority has synced every commit of this client that has finished. Gives -EIO on a
- * timeout, and once after a power cut that may have lost one of them. */
+/* Rises when a power cut turns out to have lost, perhaps, a commit that had finished. It is a count
+ * so that each user of the client can be told once. */
+uint64_t client_losses(const Client *client);
+
+/* Waits until each commit that has finished is synced on a majority, or counted as a loss. Gives
+ * -EIO on a timeout. */
 void client_sync(Client *client, ClientDone done, void *context);
 
 typedef struct {

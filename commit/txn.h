@@ -36,7 +36,7 @@ typedef int (*TxnBody)(Txn *txn, void *context);
 typedef void (*TxnDone)(Txn *txn, int result, void *context);
 
 Txn *txn_new(Client *client, TxnBody body, TxnDone done, void *context);
-/* Finish only when this commit, if it writes, and the client's earlier ones are synced. */
+/* Finish only after the effect of a client_sync() that covers this commit too. */
 void txn_set_durable(Txn *txn);
 /* Calls `done` before it returns if the body only reads and the cache has everything. */
 void txn_start(Txn *txn);

@@ -15,6 +15,8 @@ struct Fs {
     FsHooks hooks;
     void *hooks_context;
 
+    uint64_t reported_losses; /* See fs_take_losses(). */
+
     GQueue ops;
     Callback idle;
     void *idle_context;
@@ -110,6 +112,10 @@ static inline size_t fs_shard_count(const Fs *fs)
 {
     return client_cluster(fs->client)->shard_count;
 }
+
+/* After a sync: -EIO if a power cut has taken commits since *reported, which it then advances. As
+ * in Linux, each open file hears of a loss once, and so does the first sync after it. */
+int fs_take_losses(Fs *fs, uint64_t *reported);
 
 /* For a generation or for contents. */
 uint64_t fs_new_id(Fs *fs);

@@ -27,7 +27,7 @@ struct Client {
     uint64_t blob_serial;
 
     GQueue syncs;
-    bool lost_commits; /* The next sync must say so. */
+    uint64_t losses;
 
     RevokeHook revoke_hook;
     void *revoke_context;

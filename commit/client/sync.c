@@ -2,11 +2,8 @@
 
 #include "commit/client/state.h"
 
-#include <errno.h>
-
 struct Sync {
     Client *client;
-    bool failed;
     Timer *changed; /* Set once it has had to wait. */
     GList link;
     uint64_t commits[]; /* By shard. */
@@ -21,13 +18,9 @@ static void wake_syncs(Client *client)
     }
 }
 
-/* Fails every sync under way, or else the next one (I1). */
-static void note_loss(Client *client)
+uint64_t client_losses(const Client *client)
 {
-    client->lost_commits = true;
-    for (GList *link = client->syncs.head; link; link = link->next)
-        ((Sync *)link->data)->failed = true;
-    wake_syncs(client);
+    return client->losses;
 }
 
 static bool has_unsynced_shared(const Unsynced *unsynced)
@@ -47,7 +40,7 @@ void sync_note_commit(Route *route, uint64_t index, uint64_t epoch, bool shared)
 {
     Unsynced *unsynced = &route->unsynced;
     if (epoch != route->epoch) {
-        note_loss(route->client);
+        route->client->losses++;
         return;
     }
     if (shared && (!has_unsynced_shared(unsynced) || index < unsynced->first_shared_index))
@@ -69,7 +62,7 @@ void sync_note_state(Route *route, uint64_t commits, SyncState state)
 {
     Unsynced *unsynced = &route->unsynced;
     if (has_unsynced_shared(unsynced) && state.overruled >= unsynced->first_shared_index) {
-        note_loss(route->client);
+        route->client->losses++;
         unsynced->first_shared_index = state.overruled + 1;
     }
     if (state.complete)
@@ -79,7 +72,7 @@ void sync_note_state(Route *route, uint64_t commits, SyncState state)
 void sync_note_cold_start(Route *route)
 {
     if (route->unsynced.commits > route->unsynced.synced)
-        note_loss(route->client);
+        route->client->losses++;
     route->unsynced.last_index = 0;
     advance(route, route->unsynced.commits);
 }
@@ -111,7 +104,7 @@ static bool reach(Route *route, uint64_t commits)
 Sync *sync_new(Client *client, const Route *except)
 {
     Sync *sync = g_malloc(sizeof *sync + client->cluster->shard_count * sizeof(uint64_t));
-    *sync = (Sync){ client, client->lost_commits, .link.data = sync };
+    *sync = (Sync){ client, .link.data = sync };
     g_queue_push_tail_link(&client->syncs, &sync->link);
     for (size_t shard = 0; shard < client->cluster->shard_count; shard++) {
         Route *route = client->routes[shard];
@@ -129,19 +122,13 @@ void sync_free(Sync *sync)
     g_free(sync);
 }
 
-int sync_poll(Sync *sync, Callback changed, void *context)
+bool sync_poll(Sync *sync, Callback changed, void *context)
 {
     Client *client = sync->client;
-    if (sync->failed) {
-        client->lost_commits = false;
-        return -EIO;
-    }
     bool reached = true;
     for (size_t shard = 0; shard < client->cluster->shard_count; shard++)
         reached &= reach(client->routes[shard], sync->commits[shard]);
-    if (reached)
-        return 0;
-    if (!sync->changed)
+    if (!reached && !sync->changed)
         sync->changed = timer_new(client->loop, changed, context);
-    return -EAGAIN;
+    return reached;
 }

@@ -1,6 +1,6 @@
 /* commit/client/sync.h: which of a client's commits are on a majority's disks, and waiting for it.
  *
- * I1. A sync never succeeds after a commit that it covers may have been lost. */
+ * I1. A commit that may have been lost is counted as a loss before any sync of it ends. */
 #pragma once
 
 #include "commit/client/route.h"
@@ -20,5 +20,5 @@ typedef struct Sync Sync;
 Sync *sync_new(Client *client, const Route *except);
 void sync_free(Sync *sync);
 
-/* Returns 0, -EIO, or -EAGAIN and then calls `changed` when it is worth asking again. */
-int sync_poll(Sync *sync, Callback changed, void *context);
+/* Returns whether it is over. If not, calls `changed` when it is worth asking again. */
+bool sync_poll(Sync *sync, Callback changed, void *context);

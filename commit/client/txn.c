@@ -64,15 +64,12 @@ static void start_deadline(Txn *txn)
 static void await_sync(void *context)
 {
     Txn *txn = context;
-    int r = sync_poll(txn->sync, await_sync, txn);
-    if (r == 0) {
+    if (sync_poll(txn->sync, await_sync, txn)) {
         finish(txn, txn->result);
-    } else if (r != -EAGAIN) {
-        txn_fail(txn, r);
-    } else {
-        txn->trusted_until = 0;
-        start_deadline(txn);
+        return;
     }
+    txn->trusted_until = 0;
+    start_deadline(txn);
 }
 
 void txn_succeed(Txn *txn)

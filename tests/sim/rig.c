@@ -30,6 +30,7 @@ void rig_cut_power(RigNode *node, PowerCut cut)
 void rig_start_client(RigClient *client)
 {
     host_restart(client->host);
+    client->losses_taken = 0;
     client->endpoint = endpoint_new(host_loop(client->host), host_network(client->host));
     client->client = client_new(client->endpoint, client->rig->cluster, &client->config);
 }
@@ -39,6 +40,13 @@ void rig_crash_client(RigClient *client, Crash how)
     host_crash(client->host, how);
     g_clear_pointer(&client->client, client_free);
     g_clear_pointer(&client->endpoint, endpoint_free);
+}
+
+bool rig_take_losses(RigClient *client)
+{
+    uint64_t before = client->losses_taken;
+    client->losses_taken = client_losses(client->client);
+    return client->losses_taken != before;
 }
 
 RigNode *rig_leader(Rig *rig, uint32_t shard)

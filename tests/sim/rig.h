@@ -36,6 +36,7 @@ typedef struct {
     ClientConfig config;
     Endpoint *endpoint;
     Client *client; /* NULL while down. */
+    uint64_t losses_taken;
 } RigClient;
 
 struct Rig {
@@ -56,6 +57,9 @@ void rig_crash_node(RigNode *node, Crash how);
 void rig_cut_power(RigNode *node, PowerCut cut);
 void rig_start_client(RigClient *client);
 void rig_crash_client(RigClient *client, Crash how);
+
+/* Whether the client has counted a loss since this was last asked. */
+bool rig_take_losses(RigClient *client);
 
 /* A node that believes that it leads the shard, or NULL. */
 RigNode *rig_leader(Rig *rig, uint32_t shard);

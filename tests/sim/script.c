@@ -85,6 +85,8 @@ static void done(Txn *txn, int result, void *context)
 {
     Job *job = context;
     job->txn = NULL;
+    if (strstr(job->text, "durable") && rig_take_losses(job->client))
+        result = -EIO;
     job->trusted_for = txn_trusted_for(txn);
     job->done_at = world_now(job->world);
     if (result < 0)
@@ -103,7 +105,7 @@ Job *script_start(Script *script, RigClient *client, const char *text)
 {
     Job *job = g_new(Job, 1);
     *job = (Job){ g_strdup(text), txn_new(client->client, body, done, job), g_string_new(""),
-                  .world = script->world };
+                  .world = script->world, .client = client };
     g_ptr_array_add(script->jobs, job);
     if (strstr(text, "durable"))
         txn_set_durable(job->txn);

@@ -20,6 +20,7 @@ typedef struct {
     Micros trusted_for;
     Micros done_at;
     World *world;
+    RigClient *client;
 } Job;
 
 typedef struct {

@@ -165,6 +165,8 @@ static void plan_done(Txn *txn G_GNUC_UNUSED, int result, void *context)
     Workload *workload = plan->workload;
     Event *event = &workload->history.events[plan->number];
     g_assert_true(result == 0 || result == -EIO);
+    if (plan->durable && rig_take_losses(plan->client))
+        result = -EIO;
     event->end = result == 0 ? END_SUCCESS : END_UNKNOWN;
     event->ended = world_now(workload->rig->world);
     plan->client = NULL;
