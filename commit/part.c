@@ -1,5 +1,9 @@
 #include "commit/part.h"
 
+/* What a part may add and still count as small, and what each of its deletes makes up for. */
+#define SMALL_PART_BYTES 1024
+#define BYTES_PER_DELETE 128
+
 #define MERGE_STEP_SIZE (1 + sizeof(int64_t))
 
 const Schema span_schema = SCHEMA(Span, FIELD(Span, group), FIELD(Span, start), FIELD(Span, end));
@@ -78,6 +82,22 @@ bool part_is_valid(const Part *part)
             return false;
     }
     return true;
+}
+
+Growth part_growth(const Part *part)
+{
+    size_t deletes = 0;
+    size_t added = 0;
+    for (size_t i = 0; i < part->writes.count; i++) {
+        const Write *write = &part->writes.items[i];
+        if (write->kind == WRITE_DELETE)
+            deletes++;
+        else
+            added += write->name.len + write->value.len;
+    }
+    if (added > SMALL_PART_BYTES + deletes * BYTES_PER_DELETE)
+        return GROWTH_LARGE;
+    return deletes > 0 || added == 0 ? GROWTH_NONE : GROWTH_SMALL;
 }
 
 size_t part_size(const Part *part)

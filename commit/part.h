@@ -2,7 +2,7 @@
 #pragma once
 
 #include "commit/key.h"
-#include "storage/blobs.h"
+#include "storage/replica.h"
 
 /* A KeyRange within a shard. */
 typedef struct {
@@ -70,6 +70,10 @@ bool part_is_valid(const Part *part);
 
 /* At least what the part takes when encoded. */
 size_t part_size(const Part *part);
+
+/* A part that deletes, and adds little, is taken to free space: if not now, then once what it has
+ * let go of is collected. */
+Growth part_growth(const Part *part);
 
 typedef struct {
     const Write *items;

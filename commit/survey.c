@@ -2,10 +2,11 @@
 
 #include <errno.h>
 
-static const Schema replica_status_schema = SCHEMA(
-    ReplicaStatus, FIELD(ReplicaStatus, shard), FIELD(ReplicaStatus, term),
-    FIELD(ReplicaStatus, leading), FIELD(ReplicaStatus, recovering), FIELD(ReplicaStatus, applied),
-    FIELD(ReplicaStatus, missing_blobs), FIELD(ReplicaStatus, in_doubt));
+static const Schema replica_status_schema =
+    SCHEMA(ReplicaStatus, FIELD(ReplicaStatus, shard), FIELD(ReplicaStatus, term),
+           FIELD(ReplicaStatus, leading), FIELD(ReplicaStatus, recovering),
+           FIELD(ReplicaStatus, applied), FIELD(ReplicaStatus, missing_blobs),
+           FIELD(ReplicaStatus, in_doubt), FIELD(ReplicaStatus, failure));
 
 static const Schema node_status_schema =
     SCHEMA(NodeStatus, FIELD(NodeStatus, node), FIELD(NodeStatus, total_bytes),

@@ -11,6 +11,7 @@ typedef struct {
     uint64_t applied;
     uint64_t missing_blobs;
     uint32_t in_doubt; /* Transactions with a YES vote here and no outcome. */
+    Slice failure;     /* Why this copy does not serve. Empty if it does. */
 } ReplicaStatus;
 
 typedef struct {

@@ -158,3 +158,16 @@ int catalogue_scan_bucket(Blobs *blobs, unsigned bucket, BlobVisitor visit, void
 {
     return scan_rows(&(Scan){ blobs, visit, context, false }, ROW_BLOB, bucket, bucket + 1);
 }
+
+int catalogue_scan_after(Blobs *blobs, const BlobId *after, BlobVisitor visit, void *context)
+{
+    Scan scan = { blobs, visit, context, false };
+    uint8_t from[KEY_BYTES + 1] = { ROW_BLOB };
+    const uint8_t to[] = { ROW_BLOB + 1 };
+    RowKey key;
+    if (after)
+        memcpy(from, row_key(&key, ROW_BLOB, *after).data, KEY_BYTES);
+    int r = table_scan(blobs->table, SPACE_BLOBS, slice_of(from, after ? sizeof from : 1),
+                       slice_of(to, sizeof to), TIME_LATEST, visit_row, &scan);
+    return scan.damaged ? -EUCLEAN : r;
+}

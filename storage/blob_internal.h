@@ -27,6 +27,16 @@ struct BlobStore {
     BlobRepairer *repairer;
 };
 
+/* For blob_checker.c. */
+typedef struct {
+    bool found;
+    BlobId id;
+    uint32_t size;
+    int error;
+    BlobChecked done;
+    void *context;
+} BlobCheck;
+
 struct Blobs {
     BlobStore *store;
     uint32_t shard;
@@ -41,6 +51,7 @@ struct Blobs {
     size_t source;     /* The peer that repairs ask first. */
     BlobSweeper *sweeper;
     BlobReaper *reaper;
+    BlobCheck check;
 };
 
 /* blob_store.c */
@@ -59,6 +70,8 @@ void blobs_file_lost(Blobs *blobs, BlobId id, bool damaged);
 
 /* Returns 0 or -EUCLEAN. */
 int catalogue_scan_bucket(Blobs *blobs, unsigned bucket, BlobVisitor visit, void *context);
+/* The same for all blobs that come after one, or for all if that is NULL. */
+int catalogue_scan_after(Blobs *blobs, const BlobId *after, BlobVisitor visit, void *context);
 /* Whether the table's file has the blob's row, or its absence, as it is now. */
 bool catalogue_is_checkpointed(Blobs *blobs, BlobId id);
 
@@ -94,7 +107,8 @@ void repair_want(Blobs *blobs, BlobId id, uint32_t size, bool damaged);
 /* Whether a sweep is worth while. Wants that do not fit are left to the next one. */
 bool repair_has_room(const Blobs *blobs);
 void repair_forget(Blobs *blobs, BlobId id);
-void repair_forget_all(Blobs *blobs);
+/* For a new catalogue. The others stay, because no sweep would find a damaged file again. */
+void repair_forget_unlisted(Blobs *blobs);
 
 /* blob_sweeper.c: compares the files with the catalogue, after a load and then hourly. */
 

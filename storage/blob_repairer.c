@@ -15,6 +15,9 @@
 #define RETRY_MIN (250 * MILLISECONDS)
 #define RETRY_MAX (8 * SECONDS)
 #define BAD_DISK_PAUSE (2 * SECONDS)
+/* After so many failed attempts a repair is reported as failing. It goes on all the same. */
+#define FAILURES_WHEN_DENIED 3
+#define FAILURES_WHEN_UNANSWERED 6
 
 typedef struct Attempt Attempt;
 
@@ -24,6 +27,8 @@ typedef struct {
     uint32_t size;
     bool known_bad; /* Absent or damaged: no need to look. */
     Micros retry_delay;
+    unsigned failures;
+    bool denied;      /* In the last attempt, every peer said that it has no good copy. */
     Attempt *attempt; /* NULL while it waits in the schedule. */
     Micros due;
     uint64_t turn; /* Breaks ties in the schedule. */
@@ -35,6 +40,7 @@ struct Attempt {
     BlobId id;
     size_t peer;
     size_t asked;
+    size_t denials;
     Call *call;
     int error;
 };
@@ -46,6 +52,7 @@ struct BlobRepairer {
     uint64_t turns;
     GPtrArray *attempts;
     Micros paused_until;
+    int disk_error; /* Of the last write. */
 };
 
 static int compare_wants(const void *left, const void *right)
@@ -109,8 +116,11 @@ static void end_attempt(Attempt *attempt, Micros delay)
 static void fail_attempt(Attempt *attempt)
 {
     Want *want = attempt->want;
-    if (want)
+    if (want) {
         want->retry_delay = CLAMP(2 * want->retry_delay, RETRY_MIN, RETRY_MAX);
+        want->failures = MIN(want->failures + 1, FAILURES_WHEN_UNANSWERED);
+        want->denied = attempt->denials == attempt->blobs->peer_count;
+    }
     end_attempt(attempt, want ? want->retry_delay : 0);
 }
 
@@ -119,6 +129,7 @@ static void fetched_blob_written(int error, void *context)
 {
     Attempt *attempt = context;
     BlobRepairer *repairer = attempt->blobs->store->repairer;
+    repairer->disk_error = error;
     if (error < 0)
         repairer->paused_until = loop_now(repairer->loop) + BAD_DISK_PAUSE;
     end_attempt(attempt, RETRY_MIN);
@@ -135,6 +146,7 @@ static void fetch_answered(int error, Message *reply, void *context)
     if (!attempt->want) {
         end_attempt(attempt, 0);
     } else if (attempt->error != 0 || slice_of_bytes(reply->payload).len != attempt->want->size) {
+        attempt->denials += error == 0 && attempt->error != -EAGAIN;
         attempt->peer = (attempt->peer + 1) % blobs->peer_count;
         ask_next_peer(attempt);
     } else {
@@ -235,12 +247,49 @@ void repair_forget(Blobs *blobs, BlobId id)
     }
 }
 
-void repair_forget_all(Blobs *blobs)
+void repair_forget_unlisted(Blobs *blobs)
 {
     g_autoptr(GList) wants = g_hash_table_get_values(blobs->wants);
-    g_hash_table_remove_all(blobs->wants);
-    for (GList *link = wants; link; link = link->next)
-        want_free(link->data);
+    for (GList *link = wants; link; link = link->next) {
+        const Want *want = link->data;
+        BlobInfo info;
+        if (blobs_lookup(blobs, want->id, &info) < 0)
+            repair_forget(blobs, want->id);
+    }
+}
+
+BlobRepairs blobs_repairs(const Blobs *blobs)
+{
+    BlobRepairs repairs = { .disk_error = blobs->store->repairer->disk_error };
+    GHashTableIter wants;
+    g_hash_table_iter_init(&wants, blobs->wants);
+    for (Want *want; g_hash_table_iter_next(&wants, NULL, (void **)&want);) {
+        if (want->denied && want->failures >= FAILURES_WHEN_DENIED)
+            repairs.lost++;
+        else if (repairs.disk_error || want->failures >= FAILURES_WHEN_UNANSWERED)
+            repairs.blocked++;
+        else
+            repairs.under_way++;
+    }
+    /* A sweep waits for room, which repairs that fail do not make. */
+    if (repairs.lost + repairs.blocked == 0)
+        repairs.under_way += sweeper_is_owed(blobs->sweeper);
+    return repairs;
+}
+
+void blobs_retry_repairs(Blobs *blobs)
+{
+    GHashTableIter wants;
+    blobs->store->repairer->disk_error = 0;
+    g_hash_table_iter_init(&wants, blobs->wants);
+    for (Want *want; g_hash_table_iter_next(&wants, NULL, (void **)&want);) {
+        want->failures = 0;
+        want->retry_delay = 0;
+        if (!want->attempt) {
+            g_tree_remove(blobs->store->repairer->schedule, want);
+            schedule(want, 0);
+        }
+    }
 }
 
 BlobRepairer *blob_repairer_new(Loop *loop)

@@ -98,7 +98,7 @@ void blobs_load(Blobs *blobs)
 {
     blobs->loaded = true;
     reaper_distrust(blobs->reaper);
-    repair_forget_all(blobs);
+    repair_forget_unlisted(blobs);
     sweeper_restart(blobs->sweeper);
 }
 

@@ -41,3 +41,26 @@ void blobs_set_current(Blobs *blobs, bool current);
 
 /* Call this when table_write() has succeeded: the files of unlisted blobs can go. */
 void blobs_checkpointed(Blobs *blobs);
+
+/* A place in the catalogue. All zero at its start. */
+typedef struct {
+    bool begun;
+    BlobId last;
+} BlobCursor;
+
+/* Reads the whole of the next listed blob, and starts a repair if it is damaged or missing. One
+ * call at a time. Returns 0 and calls `done` later; or -ENOENT at the end, or -EUCLEAN. */
+typedef void (*BlobChecked)(bool faulty, size_t bytes, void *context);
+int blobs_check_next(Blobs *blobs, BlobCursor *cursor, BlobChecked done, void *context);
+
+/* The blobs that blobs_missing() counts, by how their repairs are going. */
+typedef struct {
+    size_t under_way;
+    size_t lost;    /* Every other member has said, again and again, that it has no good copy. */
+    size_t blocked; /* By members that do not answer, or by... */
+    int disk_error; /* ...this, from the last attempt to store one. */
+} BlobRepairs;
+
+BlobRepairs blobs_repairs(const Blobs *blobs);
+/* Forgets which repairs have failed so far. */
+void blobs_retry_repairs(Blobs *blobs);

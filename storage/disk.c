@@ -48,6 +48,11 @@ int disk_sync(DiskFile *file)
     return file->ops->sync(file);
 }
 
+bool disk_is_linked(DiskFile *file)
+{
+    return file->ops->is_linked(file);
+}
+
 int disk_rename(Disk *disk, const char *from, const char *to)
 {
     return disk->ops->rename(disk, from, to);
@@ -110,6 +115,16 @@ void tree_close(Tree *tree)
         tree->ops->close(tree);
 }
 
+int tree_check(Tree *tree)
+{
+    return tree->ops->check(tree);
+}
+
+bool tree_is_linked(Tree *tree)
+{
+    return tree->ops->is_linked(tree);
+}
+
 int tree_read(Tree *tree, TreeView **ret)
 {
     return tree->ops->begin(tree, false, ret);
@@ -129,6 +144,11 @@ void tree_end(TreeView *view)
 int tree_commit(TreeView *batch)
 {
     return batch->ops->commit(batch);
+}
+
+TreeSpace tree_space(TreeView *view)
+{
+    return view->ops->space(view);
 }
 
 int tree_seek(TreeView *view, Slice key, TreeRecord *ret)

@@ -47,6 +47,8 @@ int disk_truncate(DiskFile *file, uint64_t size);
 /* Grows the file with zeros to at least `size`, and reserves the space for writes below it. */
 int disk_allocate(DiskFile *file, uint64_t size);
 int disk_sync(DiskFile *file);
+/* False once the file has been removed or replaced, by whomever. Does not block. */
+bool disk_is_linked(DiskFile *file);
 
 /* Moves a file, and replaces `to` if there is one. A power cut leaves it under one of its names. */
 int disk_rename(Disk *disk, const char *from, const char *to);

@@ -24,13 +24,17 @@ typedef struct {
     int (*truncate)(DiskFile *file, uint64_t size);
     int (*allocate)(DiskFile *file, uint64_t size);
     int (*sync)(DiskFile *file);
+    bool (*is_linked)(DiskFile *file);
 } DiskFileOps;
 
 typedef struct {
     void (*close)(Tree *tree);
+    int (*check)(Tree *tree);
+    bool (*is_linked)(Tree *tree);
     int (*begin)(Tree *tree, bool batch, TreeView **ret);
     void (*end)(TreeView *view);
     int (*commit)(TreeView *batch);
+    TreeSpace (*space)(TreeView *view);
     int (*seek)(TreeView *view, Slice key, TreeRecord *ret);
     int (*step)(TreeView *view, bool forward, TreeRecord *record);
     int (*put)(TreeView *batch, Slice key, Slice value);

@@ -27,7 +27,12 @@ int tree_open(Disk *disk, const char *path, DiskFlags flags, Tree **ret);
 void tree_close(Tree *tree);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Tree, tree_close)
 
-/* Returns 0, or -EAGAIN if there are too many views. */
+/* Whether the file could be opened again: 0 or -EUCLEAN. No batch may be under way. */
+int tree_check(Tree *tree);
+/* As disk_is_linked(). */
+bool tree_is_linked(Tree *tree);
+
+/* Returns 0, -EUCLEAN, or -EAGAIN if there are too many views. */
 int tree_read(Tree *tree, TreeView **ret);
 /* A batch is a view that takes changes. There is one at a time, and it stays on its thread. */
 int tree_begin_batch(Tree *tree, TreeView **ret);
@@ -36,6 +41,15 @@ void tree_end(TreeView *view);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(TreeView, tree_end)
 /* Ends the batch, whatever the result. */
 int tree_commit(TreeView *batch);
+
+/* The file never shrinks. What is spare in it, later batches use before it grows. */
+typedef struct {
+    uint64_t used_bytes;
+    uint64_t spare_bytes;
+} TreeSpace;
+
+/* As of when the view began. */
+TreeSpace tree_space(TreeView *view);
 
 /* Finds the first record at or after `key`. Returns -ENOENT if there is none. */
 int tree_seek(TreeView *view, Slice key, TreeRecord *ret);

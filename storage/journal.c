@@ -203,6 +203,13 @@ static int rewrite_unsynced(Journal *journal)
     return segments_relabel(journal, journal->anchor.synced);
 }
 
+int journal_mend(Journal *journal)
+{
+    if (!journal->error)
+        journal->error = segments_restore(journal);
+    return journal_write_frame(journal);
+}
+
 int journal_resume(Journal *journal)
 {
     journal->error = segments_cut(journal);

@@ -71,3 +71,14 @@ void journal_release(Journal *journal, uint64_t start);
 
 /* Call several times a second. Prepares a spare file, or removes those that are not needed. */
 void journal_tend(Journal *journal);
+
+/* Whether no file has been removed or cut short. Does not block. */
+bool journal_has_its_files(const Journal *journal);
+
+/* Reads back about `budget` bytes of frames, from *position or else from the start, and moves
+ * *position on, at most to journal_end(). Returns the bytes read, or -EUCLEAN. */
+ssize_t journal_check(const Journal *journal, uint64_t *position, size_t budget);
+
+/* Restores the files, and writes a frame from which a replay can start: what lies before it stays
+ * as it is. Blocks. No sync may be under way. */
+int journal_mend(Journal *journal);

@@ -79,6 +79,9 @@ void segment_free(void *segment);
 bool segments_open(Journal *journal, GError **error);
 /* Makes spares of the segments past the end, and gives every file its full size. */
 int segments_cut(Journal *journal);
+/* Makes every file anew that was removed, and gives it its full size and its label. */
+int segments_restore(Journal *journal);
+bool segments_have_their_labels(const Journal *journal);
 /* Where the live segments end. */
 uint64_t segments_limit(const Journal *journal);
 /* Claims space for the stream up to `limit`. */

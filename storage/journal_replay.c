@@ -6,6 +6,7 @@
 #include "storage/journal_internal.h"
 
 #define SCAN_CHUNK_BYTES (64u << 10)
+#define FRAME_COST_MIN 1024 /* The two reads of a small frame take as long as so many bytes. */
 
 typedef struct {
     Journal *journal;
@@ -159,4 +160,36 @@ Journal *journal_open(const JournalConfig *config, JournalHealth *ret_health, GE
     journal->anchor.synced = MIN(journal->anchor.synced, journal->end);
     journal->anchor.run++;
     return g_steal_pointer(&journal);
+}
+
+static bool read_header(const Journal *journal, uint64_t position, FrameHeader *ret)
+{
+    uint8_t bytes[FRAME_HEADER_BYTES];
+    return segments_read(journal, position, bytes, sizeof bytes) == 0 &&
+           frame_header_decode(journal, bytes, ret) && ret->position == position;
+}
+
+ssize_t journal_check(const Journal *journal, uint64_t *position, size_t budget)
+{
+    g_autoptr(GByteArray) body = g_byte_array_new();
+    uint64_t from = MAX(*position, journal->anchor.start);
+    uint64_t at = from;
+    FrameHeader header;
+
+    for (size_t cost = 0; at < journal->end && cost < budget;) {
+        if (!read_header(journal, at, &header) || header.length > journal->end - at)
+            return -EUCLEAN;
+        g_byte_array_set_size(body, header.length);
+        if (segments_read(journal, at + FRAME_HEADER_BYTES, body->data, body->len) < 0 ||
+            checksum(slice_of_array(body), 0) != header.body_checksum)
+            return -EUCLEAN;
+        at += FRAME_HEADER_BYTES + frame_padded(header.length);
+        cost += MAX(header.length, FRAME_COST_MIN);
+    }
+    if (at == journal->end &&
+        !(read_header(journal, at, &header) && journal_has_its_files(journal) &&
+          segments_have_their_labels(journal)))
+        return -EUCLEAN;
+    *position = at;
+    return (ssize_t)(at - from);
 }

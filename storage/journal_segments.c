@@ -50,7 +50,15 @@ static void segment_remove(Journal *journal, Segment *segment)
 static int segment_open(Journal *journal, Segment *segment, DiskFlags flags)
 {
     g_autofree char *path = segment_path(segment);
-    return disk_open(journal->disk, path, flags, &segment->file);
+    int r = disk_open(journal->disk, path, flags, &segment->file);
+    if (r != -ENOENT || !(flags & DISK_CREATE))
+        return r;
+
+    /* The directory was removed under us. */
+    r = disk_make_directory(journal->disk, JOURNAL_DIRECTORY);
+    if (r == 0)
+        r = disk_sync_directory(journal->disk, ".");
+    return r < 0 ? r : disk_open(journal->disk, path, flags, &segment->file);
 }
 
 static uint64_t file_bytes(const Journal *journal)
@@ -77,7 +85,8 @@ static bool read_label(Journal *journal, Segment *segment, GError **error)
     ssize_t length = r < 0 ? r : disk_read(segment->file, label, sizeof label, 0);
     g_autofree char *path = segment_path(segment);
 
-    if (length < 0) {
+    /* A sector that cannot be read is damage like any other. */
+    if (length < 0 && !(r == 0 && length == -EIO)) {
         g_set_error(error, G_FILE_ERROR, g_file_error_from_errno(-length),
                     "could not read \"%s/%s\": %s", disk_name(journal->disk), path,
                     g_strerror(-length));
@@ -310,15 +319,19 @@ int segments_read(const Journal *journal, uint64_t position, uint8_t *buffer, si
     return 0;
 }
 
-static int write_label(const Journal *journal, const Segment *segment)
+static void encode_label(const Journal *journal, const Segment *segment, uint8_t *label)
 {
-    uint8_t label[LABEL_BYTES];
-
     memcpy(label, magic, sizeof magic);
     store_be64(label + AT_VERSION, SEGMENT_VERSION);
     store_be64(label + AT_SALT, journal->anchor.salt);
     store_be64(label + AT_SEQUENCE, segment->sequence);
     store_be64(label + AT_CHECKSUM, checksum(slice_of(label, AT_CHECKSUM), 0));
+}
+
+static int write_label(const Journal *journal, const Segment *segment)
+{
+    uint8_t label[LABEL_BYTES];
+    encode_label(journal, segment, label);
     return disk_write(segment->file, slice_of(label, sizeof label), 0);
 }
 
@@ -365,4 +378,59 @@ void segments_list_files(const Journal *journal, uint64_t position, GPtrArray *f
     uint64_t at = position / journal->anchor.segment_bytes - first_sequence(journal);
     for (; at < journal->live->len; at++)
         g_ptr_array_add(files, ((Segment *)journal->live->pdata[at])->file);
+}
+
+/* Damage under a running node. */
+
+static size_t segment_count(const Journal *journal)
+{
+    return journal->live->len + journal->spare->len;
+}
+
+static Segment *segment_at(const Journal *journal, size_t i)
+{
+    size_t live = journal->live->len;
+    return i < live ? journal->live->pdata[i] : journal->spare->pdata[i - live];
+}
+
+bool journal_has_its_files(const Journal *journal)
+{
+    for (size_t i = 0; i < segment_count(journal); i++) {
+        DiskFile *file = segment_at(journal, i)->file;
+        uint64_t size = 0;
+        if (!disk_is_linked(file) || (disk_size(file, &size) == 0 && size < file_bytes(journal)))
+            return false;
+    }
+    return true;
+}
+
+bool segments_have_their_labels(const Journal *journal)
+{
+    for (size_t i = 0; i < journal->live->len; i++) {
+        const Segment *segment = journal->live->pdata[i];
+        uint8_t expected[LABEL_BYTES];
+        uint8_t found[LABEL_BYTES];
+        encode_label(journal, segment, expected);
+        if (disk_read(segment->file, found, sizeof found, 0) != LABEL_BYTES ||
+            memcmp(found, expected, sizeof found) != 0)
+            return false;
+    }
+    return true;
+}
+
+int segments_restore(Journal *journal)
+{
+    int r = 0;
+    for (size_t i = 0; r == 0 && i < segment_count(journal); i++) {
+        Segment *segment = segment_at(journal, i);
+        /* Closed first, so that its space is there for the new one. */
+        if (!disk_is_linked(segment->file)) {
+            g_clear_pointer(&segment->file, disk_close);
+            r = segment_open(journal, segment, DISK_CREATE | DISK_TRUNCATE);
+        }
+        if (r == 0)
+            r = disk_allocate(segment->file, file_bytes(journal));
+    }
+    journal->directory_changed = true;
+    return r < 0 ? r : segments_relabel(journal, journal->anchor.start);
 }

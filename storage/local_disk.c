@@ -135,6 +135,12 @@ static int file_sync(DiskFile *file)
     return errno_result(fdatasync(fd_of(file)));
 }
 
+static bool file_is_linked(DiskFile *file)
+{
+    struct stat status;
+    return fstat(fd_of(file), &status) < 0 || status.st_nlink > 0;
+}
+
 static const DiskFileOps file_ops = {
     .close = file_close,
     .read = file_read,
@@ -143,6 +149,7 @@ static const DiskFileOps file_ops = {
     .truncate = file_truncate,
     .allocate = file_allocate,
     .sync = file_sync,
+    .is_linked = file_is_linked,
 };
 
 static int local_open(Disk *disk, const char *path, DiskFlags flags, DiskFile **ret)

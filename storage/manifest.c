@@ -162,24 +162,32 @@ static bool is_sane(const Manifest *manifest)
            journal->start <= journal->synced;
 }
 
-static void check_unused(Disk *disk, GError **error)
+static bool holds_shards(Disk *disk, GError **error)
 {
     g_autoptr(GPtrArray) names = NULL;
     int r = disk_list(disk, ".", &names);
 
-    if (r < 0) {
+    if (r < 0)
         g_set_error(error, G_FILE_ERROR, g_file_error_from_errno(-r), "could not list \"%s\": %s",
                     disk_name(disk), g_strerror(-r));
-        return;
+    for (size_t i = 0; r == 0 && i < names->len; i++) {
+        const char *name = names->pdata[i];
+        if (g_str_has_prefix(name, "shard") && g_ascii_isdigit(name[strlen("shard")]))
+            return true;
     }
-    for (size_t i = 0; i < names->len; i++) {
-        if (g_str_has_prefix(names->pdata[i], "shard")) {
-            g_set_error(error, G_FILE_ERROR, G_FILE_ERROR_INVAL,
-                        "\"%s\" holds data, but no intact file that says whose it is",
-                        disk_name(disk));
-            return;
-        }
-    }
+    return false;
+}
+
+unsigned manifest_count_damaged(Disk *disk)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Identity identity;
+    Manifest manifest;
+    unsigned count = !unseal(disk, IDENTITY_FILE, &identity_schema, arena, &identity, NULL);
+
+    for (size_t copy = 0; copy < G_N_ELEMENTS(copy_names); copy++)
+        count += !unseal(disk, copy_names[copy], &manifest_schema, arena, &manifest, NULL);
+    return count;
 }
 
 bool manifest_find(Disk *disk, const Identity *identity, Arena *arena, FoundManifest *ret,
@@ -206,8 +214,8 @@ bool manifest_find(Disk *disk, const Identity *identity, Arena *arena, FoundMani
             found.copy = copy;
         }
     }
-    if (!refusal && found.state == MANIFEST_NEW)
-        check_unused(disk, &refusal);
+    if (!refusal && found.state == MANIFEST_NEW && holds_shards(disk, &refusal))
+        found.state = MANIFEST_LOST;
     if (refusal) {
         g_propagate_error(error, refusal);
         return false;

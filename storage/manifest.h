@@ -4,7 +4,8 @@
  *
  * I1. A save returns only when both copies are synced. So neither a crash nor damage to one of them
  *     brings back an earlier term or vote.
- * I2. All three files name the cluster and the node, and any intact one can refuse a stranger. */
+ * I2. All three files name the cluster and the node, and any intact one can refuse a stranger.
+ *     Without any, it falls to the tables, which name their cluster too. */
 #pragma once
 
 #include "storage/journal.h"
@@ -35,7 +36,7 @@ typedef struct {
     enum {
         MANIFEST_INTACT,
         MANIFEST_NEW,  /* No node has used the directory. */
-        MANIFEST_LOST, /* The directory is ours, but neither copy is intact. */
+        MANIFEST_LOST, /* It has been used, but neither copy is intact. */
     } state;
     Manifest manifest; /* Zero unless intact. */
     unsigned copy;     /* Which one it came from. */
@@ -46,6 +47,9 @@ typedef struct {
  */
 bool manifest_find(Disk *disk, const Identity *identity, Arena *arena, FoundManifest *ret,
                    GError **error);
+
+/* How many of the three files are missing or damaged. Blocks, on any thread. */
+unsigned manifest_count_damaged(Disk *disk);
 
 GBytes *manifest_encode(const Manifest *manifest);
 

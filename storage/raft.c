@@ -206,6 +206,10 @@ void raft_step(Raft *raft, const RaftEvent *event)
     case RAFT_ROOMY:
         set_full(raft, event->kind == RAFT_FULL);
         break;
+    case RAFT_FILLED:
+        raft->fullness = event->fullness;
+        raft->following.ack_due = true;
+        break;
     case RAFT_DAMAGED:
         set_damaged(raft);
         break;

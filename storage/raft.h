@@ -78,6 +78,7 @@ typedef struct {
     Ballot saved;
     uint64_t recovery; /* As in Ack. */
     bool full, damaged, retiring;
+    Fullness fullness;
 
     RaftLog log;
     uint64_t written;
@@ -114,6 +115,7 @@ typedef struct {
         uint32_t heir;     /* Who is being brought up to date in order to take over. */
         unsigned heir_ticks;
         int preferred_ticks; /* For how long the preferred leader has been fit. */
+        int crowded_ticks;   /* For how long a majority has had more room than we have. */
     } leading;
 } Raft;
 
@@ -146,6 +148,7 @@ typedef enum {
     RAFT_SYNC_ENDED,
     RAFT_FULL, /* Take no entries until RAFT_ROOMY. */
     RAFT_ROOMY,
+    RAFT_FILLED,   /* The disk's `fullness` has changed. */
     RAFT_DAMAGED,  /* The table is useless until RAFT_RESTORED. */
     RAFT_RESTORED, /* The table is now `snapshot`, which is not before the log's base. */
     RAFT_RETIRE,   /* Hand over, and never lead again. */
@@ -158,6 +161,7 @@ typedef struct {
         const RaftMessage *message;
         uint32_t node;
         Ballot ballot;
+        Fullness fullness;
         struct {
             uint64_t index;
             uint64_t term;
@@ -181,6 +185,10 @@ void raft_act(Raft *raft, Micros now, RaftActions *actions);
 bool raft_accepts_entries(const Raft *raft);
 /* Only if it does. Returns the index. */
 uint64_t raft_append(Raft *raft, GBytes *command);
+
+/* Leader only. The least that a majority of members in touch does not exceed. A leader that is
+ * fuller hands over. */
+Fullness raft_shard_fullness(const Raft *raft);
 
 /* Leader only. Has every member sync up to `index` now. */
 void raft_force(Raft *raft, uint64_t index);

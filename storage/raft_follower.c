@@ -134,5 +134,6 @@ void follower_send(Raft *raft, RaftActions *actions)
     ack.full = raft->full;
     ack.damaged = raft->damaged;
     ack.retiring = raft->retiring;
+    ack.fullness = raft->fullness;
     raft_send(raft, actions, RAFT_ACK, raft->leader)->ack = ack;
 }

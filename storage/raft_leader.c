@@ -7,6 +7,9 @@
 /* The preferred leader must be fit for this long, and longer after a failed attempt. */
 #define PREFERRED_TICKS 20
 #define PREFERRED_BACKOFF_TICKS 100
+/* The same for leaving a full disk to a member with more room. */
+#define CROWDED_TICKS 2
+#define CROWDED_BACKOFF_TICKS 20
 /* Appends are refused for at most this long while the heir catches up. */
 #define HEIR_TICKS 3
 #define RENEW_INTERVAL (10 * MILLISECONDS)
@@ -142,6 +145,21 @@ void leader_count(Raft *raft)
     raft->everywhere = UINT64_MAX;
     FOR_EACH_MEMBER (raft, member)
         raft->everywhere = MIN(raft->everywhere, measure(raft, member, MEASURE_SYNCED));
+}
+
+Fullness raft_shard_fullness(const Raft *raft)
+{
+    for (Fullness level = FULLNESS_NONE; level <= FULLNESS_FULL; level++) {
+        size_t within = raft->fullness <= level;
+        for (size_t i = 0; i < raft->member_count; i++) {
+            const Progress *progress = &raft->members[i].progress;
+            within += raft->members[i].node != raft->self &&
+                      progress->silent_ticks < QUORUM_TICKS && progress->ack.fullness <= level;
+        }
+        if (within >= raft_majority(raft))
+            return level;
+    }
+    return raft->fullness;
 }
 
 /* Acks. */
@@ -313,6 +331,25 @@ void leader_check_heir(Raft *raft)
     raft->election.campaign_at = raft->now + RAFT_PROMISE;
 }
 
+static bool is_fit_and_has_room(const Raft *raft, const RaftMember *member)
+{
+    return is_fit_to_lead(raft, member) &&
+           member->progress.ack.fullness <= raft_shard_fullness(raft);
+}
+
+static void tick_crowded(Raft *raft)
+{
+    if (++raft->leading.crowded_ticks < CROWDED_TICKS)
+        return;
+    FOR_EACH_MEMBER (raft, member) {
+        if (is_fit_and_has_room(raft, member)) {
+            raft->leading.crowded_ticks = -CROWDED_BACKOFF_TICKS;
+            choose_heir(raft, member->node);
+            return;
+        }
+    }
+}
+
 static void tick_succession(Raft *raft)
 {
     if (raft->leading.heir) {
@@ -322,7 +359,9 @@ static void tick_succession(Raft *raft)
         raft->leading.preferred_ticks = -PREFERRED_BACKOFF_TICKS;
         if (raft->retiring)
             raft_become_follower(raft, raft->ballot.term);
-    } else if (!is_fit_to_lead(raft, &raft->members[0])) {
+    } else if (raft->fullness > raft_shard_fullness(raft)) {
+        tick_crowded(raft);
+    } else if (!is_fit_and_has_room(raft, &raft->members[0])) {
         raft->leading.preferred_ticks = MIN(raft->leading.preferred_ticks, 0);
     } else if (++raft->leading.preferred_ticks >= PREFERRED_TICKS) {
         choose_heir(raft, raft->members[0].node);

@@ -18,7 +18,7 @@ static const Schema append_schema =
 static const Schema ack_schema =
     SCHEMA(Ack, FIELD(Ack, sequence), FIELD(Ack, sent_at), FIELD(Ack, match), FIELD(Ack, synced),
            FIELD(Ack, rejected), FIELD(Ack, hint), FIELD(Ack, recovery), FIELD(Ack, voted),
-           FIELD(Ack, full), FIELD(Ack, damaged), FIELD(Ack, retiring));
+           FIELD(Ack, full), FIELD(Ack, damaged), FIELD(Ack, retiring), FIELD(Ack, fullness));
 
 #define ENVELOPE                                                                 \
     FIELD(RaftMessage, shard), FIELD(RaftMessage, from), FIELD(RaftMessage, to), \

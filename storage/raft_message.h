@@ -12,6 +12,13 @@ typedef enum {
     STANDINGS,
 } Standing;
 
+/* Of a member's disk. */
+typedef enum {
+    FULLNESS_NONE,
+    FULLNESS_NEARLY, /* It has room only for small changes... */
+    FULLNESS_FULL,   /* ...or only for those that make room. */
+} Fullness;
+
 typedef struct {
     uint64_t last_index;
     uint64_t last_term;
@@ -56,6 +63,7 @@ typedef struct {
     bool full;         /* Takes no entries for now. */
     bool damaged;      /* Needs a snapshot, whatever its log holds. */
     bool retiring;
+    Fullness fullness;
 } Ack;
 
 typedef enum {

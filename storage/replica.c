@@ -21,6 +21,7 @@ Replica *replica_new(Store *store, uint32_t shard)
 
     replica->store = store;
     replica->shard = shard;
+    replica->owner = g_strdup_printf("shard %u of cluster %s", shard, store->cluster_id);
     replica->found.ballot.standing = STANDING_BLANK;
     raft_log_init(&replica->found.log);
     replica->log = &replica->found.log;
@@ -47,6 +48,7 @@ void replica_free(void *element)
     timer_free(replica->alarm);
     g_array_unref(replica->outbox);
     g_free(replica->failure);
+    g_free(replica->owner);
     g_free(replica);
 }
 
@@ -121,7 +123,7 @@ void replica_disconnected(Replica *replica, Peer *peer)
     }
 }
 
-static bool is_current(const Replica *replica)
+bool replica_is_current(const Replica *replica)
 {
     const Raft *raft = replica->raft;
     return raft->leader && !raft->recovery && !replica->failure &&
@@ -135,8 +137,10 @@ void replica_tick(Replica *replica)
         return;
     if (replica->raft->full)
         check_room(replica, 0);
+    replica_update_fullness(replica);
     replica_step(replica, (RaftEvent){ .kind = RAFT_TICKED });
-    blobs_set_current(replica->blobs, is_current(replica));
+    blobs_set_current(replica->blobs, replica_is_current(replica));
+    replica->leaderless_ticks = replica->raft->leader ? 0 : replica->leaderless_ticks + 1;
 }
 
 /* Actions. */

@@ -58,6 +58,17 @@ Blobs *replica_blobs(Replica *replica);
  * Returns 0, -ENOSPC, or -EAGAIN until progress() or step_down(). */
 int replica_append(Replica *replica, GBytes *entry, uint64_t *ret_index);
 
+/* What an entry will do to the space that its shard takes. */
+typedef enum {
+    GROWTH_NONE, /* It deletes more than it adds. */
+    GROWTH_SMALL,
+    GROWTH_LARGE,
+} Growth;
+
+/* Leader only. Whether such an entry leaves room for those that free space. Returns 0; -ENOSPC if a
+ * majority is too full; or -EAGAIN if only this member is, which then soon steps down. */
+int replica_check_space(Replica *replica, Growth growth);
+
 /* Leader only. Has the members sync up to `index` at once, with the blobs that they took before
  * it. Called in the turn of the append, it costs no extra message. */
 void replica_force(Replica *replica, uint64_t index);

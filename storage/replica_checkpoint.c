@@ -64,6 +64,7 @@ static void checkpoint_written(int error, void *context)
         store_trim_logs(store);
     }
     replica_count_memory(replica);
+    store_measure_space(store);
     /* Any of them may be waiting for this memory. */
     store_wake_all(store);
 }
@@ -73,6 +74,7 @@ static bool is_pressed(const Replica *replica)
     const Store *store = replica->store;
 
     return replica->memory >= store->limits.checkpoint ||
+           replica->memory * store->replicas->len >= store_memory_that_fits(store) ||
            (store->memory >= store->limits.memory / 2 && is_heavy(replica));
 }
 
@@ -83,14 +85,18 @@ static void freeze(Replica *replica)
         return;
     table_freeze(replica->table,
                  &(Checkpoint){ .index = replica->applied,
-                                .term = raft_log_term(replica->log, replica->applied) });
+                                .term = raft_log_term(replica->log, replica->applied),
+                                .record = slice_of_string(replica->owner) });
+    if (replica_should_compact(replica))
+        replica_plan_compaction(replica);
     replica->frozen_index = replica->applied;
     replica->checkpoint_at = 0;
 }
 
 static bool is_due(Replica *replica, Micros now)
 {
-    if (replica->applied == replica->checkpoint && !table_is_dirty(replica->table)) {
+    if (replica->applied == replica->checkpoint && !table_is_dirty(replica->table) &&
+        !replica_should_compact(replica)) {
         replica->checkpoint_at = 0;
         return false;
     }

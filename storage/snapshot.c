@@ -173,6 +173,7 @@ static void receiver_free(SnapshotReceiver *receiver)
 
 static void receiver_end(Replica *replica, int error)
 {
+    replica->rebuild_error = error;
     receiver_answer(replica->receiver, error);
     g_clear_pointer(&replica->receiver, receiver_free);
     replica_wake(replica);
@@ -227,10 +228,11 @@ static void install(Replica *replica)
         return;
     }
     receiver->state = RECEIVER_INSTALLING;
-    table_import_finish(
-        receiver->import,
-        &(Checkpoint){ .index = receiver->chunk.index, .term = receiver->chunk.index_term },
-        installed, replica);
+    table_import_finish(receiver->import,
+                        &(Checkpoint){ .index = receiver->chunk.index,
+                                       .term = receiver->chunk.index_term,
+                                       .record = slice_of_string(replica->owner) },
+                        installed, replica);
 }
 
 static void chunk_added(int error, void *context)

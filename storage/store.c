@@ -42,16 +42,6 @@ const char *store_failure(const Store *store)
     return store->failure;
 }
 
-StoreSpace store_space(Store *store)
-{
-    DiskSpace space;
-    if (disk_space(store->disk, &space) < 0)
-        return (StoreSpace){ 0 };
-    uint64_t reserve = blob_store_reserve(space.total_bytes);
-    return (StoreSpace){ space.total_bytes - reserve,
-                         space.free_bytes - MIN(reserve, space.free_bytes) };
-}
-
 /* Stopping. */
 
 static bool has_handed_over(const Store *store)
@@ -150,6 +140,8 @@ static void tick(void *context)
     timer_start(store->tick, RAFT_TICK);
     store->stop.ticks += store->phase == STORE_RETIRING;
     if (store_is_active(store)) {
+        store_tend_space(store);
+        store_watch_files(store);
         store_trim_logs(store);
         store_tend_disk(store);
     }
@@ -202,6 +194,7 @@ void store_start(Store *store)
     store->sync.wanted = true;
     store->tick = timer_new(store->loop, tick, store);
     store->turn_end = timer_new(store->loop, end_turn, store);
+    store->scrubber = scrubber_new(store);
     timer_start(store->tick, RAFT_TICK);
     set_listening(store, true);
 
@@ -216,6 +209,7 @@ void store_free(Store *store)
         return;
     if (store->phase != STORE_OPEN) {
         set_listening(store, false);
+        scrubber_free(store->scrubber);
         timer_free(store->tick);
         timer_free(store->turn_end);
     }

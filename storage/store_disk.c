@@ -93,21 +93,33 @@ static void prepare_manifest(Store *store)
         };
     }
     store->manifest.wanted = false;
+    store->manifest.saving_identity = !store->manifest.has_identity;
+    store->manifest.has_identity = true;
     store->manifest.saving = manifest_encode(&manifest);
 }
 
 static void save_work(void *context)
 {
     Store *store = context;
-    store->manifest.error =
-        manifest_save(store->disk, store->manifest.saving, store->manifest.good_copy);
+    int r = manifest_save(store->disk, store->manifest.saving, store->manifest.good_copy);
+
+    if (r == 0 && store->manifest.saving_identity)
+        r = manifest_save_identity(store->disk,
+                                   &(Identity){ slice_of_string(store->cluster_id), store->node });
+    store->manifest.error = r;
+}
+
+static void end_save(Store *store)
+{
+    g_clear_pointer(&store->manifest.saving, g_bytes_unref);
+    store->manifest.saving_identity = false;
 }
 
 int store_save_manifest_now(Store *store)
 {
     prepare_manifest(store);
     save_work(store);
-    g_clear_pointer(&store->manifest.saving, g_bytes_unref);
+    end_save(store);
     return store->manifest.error;
 }
 
@@ -115,7 +127,7 @@ static void save_done(void *context)
 {
     Store *store = context;
 
-    g_clear_pointer(&store->manifest.saving, g_bytes_unref);
+    end_save(store);
     store_wake(store);
     if (store->manifest.error < 0) {
         store_fail(store, "save the manifest", store->manifest.error);
@@ -135,12 +147,15 @@ static void save_done(void *context)
 
 void store_start_disk_work(Store *store)
 {
+    if (store_is_active(store) && store->mend.wanted && !store->sync.parts)
+        store_mend_journal(store);
     if (store_is_active(store)) {
         /* Checkpoints wait for syncs, and memory waits for checkpoints. */
         store->sync.wanted |=
             !store->sync.parts && unsynced_bytes(store) >= store->limits.checkpoint / 2;
-        store->manifest.wanted |=
-            !store->manifest.saving && trimmed_start(store) > journal_anchor(store->journal).start;
+        store->manifest.wanted |= !store->manifest.saving &&
+                                  (!store->manifest.has_identity ||
+                                   trimmed_start(store) > journal_anchor(store->journal).start);
     }
     if (store->manifest.wanted && !store->manifest.saving) {
         prepare_manifest(store);
@@ -175,8 +190,9 @@ static void vacate(Store *store)
     for (size_t i = 0; i < store->replicas->len; i++)
         live += replica_journal_cost(store_replica_at(store, i));
     uint64_t allowed = 2 * live + (store->starved ? segment / 2 : segment);
-    for (size_t i = 0; end > allowed && i < store->replicas->len; i++)
-        replica_journal_vacate(store_replica_at(store, i), end - allowed);
+    uint64_t before = MAX(end - MIN(end, allowed), store->mend.before);
+    for (size_t i = 0; i < store->replicas->len; i++)
+        replica_journal_vacate(store_replica_at(store, i), before);
 }
 
 void store_tend_disk(Store *store)
@@ -191,10 +207,11 @@ void store_tend_disk(Store *store)
         return;
     if (!trimming) {
         uint64_t start = needed_start(store);
-        if (start / anchor.segment_bytes > anchor.start / anchor.segment_bytes) {
+        bool mends = anchor.start < store->mend.before && start >= store->mend.before;
+        if (mends || start / anchor.segment_bytes > anchor.start / anchor.segment_bytes) {
             store->trim.start = start;
             store->trim.after = journal_end(store->journal);
-            store->sync.wanted |= store->starved;
+            store->sync.wanted |= store->starved || mends;
         }
     }
     store->starved = false;

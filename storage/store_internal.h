@@ -10,6 +10,7 @@
 #include "storage/notes.h"
 #include "storage/table_store.h"
 
+typedef struct Scrubber Scrubber;
 typedef struct SnapshotSender SnapshotSender;
 typedef struct SnapshotReceiver SnapshotReceiver;
 
@@ -26,6 +27,7 @@ typedef struct {
 struct Replica {
     Store *store;
     uint32_t shard;
+    char *owner; /* Names the cluster and the shard, in each checkpoint's record. */
     uint32_t nodes[REPLICAS_MAX];
     Route routes[REPLICAS_MAX];
     size_t member_count;
@@ -48,6 +50,8 @@ struct Replica {
     SnapshotReceiver *receiver;
     Micros rebuild_at; /* The next snapshot comes no sooner; the last came then. */
     Micros rebuild_pause;
+    int rebuild_error; /* Why the last snapshot could not be stored, or 0. */
+    unsigned leaderless_ticks;
 
     bool woken;
     Timer *alarm;
@@ -69,6 +73,7 @@ struct Replica {
     uint64_t frozen_index;
     Micros checkpoint_at; /* When to freeze, or to try the write again; 0 while clean. */
     int checkpoint_error;
+    Micros compact_after;
     size_t memory; /* Its part of the store's. */
 };
 
@@ -93,6 +98,7 @@ struct Store {
     GPtrArray *replicas;
     GHashTable *by_shard;
     BlobStore *blob_store;
+    Scrubber *scrubber;
     size_t memory; /* Log entries and table changes that no checkpoint holds yet. */
     size_t snapshot_senders;
 
@@ -112,6 +118,22 @@ struct Store {
         unsigned unsynced_ticks;
     } sync;
 
+    struct {
+        DiskSpace disk; /* As of the last tick or checkpoint. */
+        enum {
+            BALLAST_UNKNOWN,
+            BALLAST_HELD,
+            BALLAST_RELEASED,
+        } ballast;
+    } space;
+
+    /* After damage to the journal. */
+    struct {
+        bool wanted;
+        uint64_t before; /* It must come to start here, or later. */
+        unsigned ticks;  /* Since its files were last looked at. */
+    } mend;
+
     /* The journal can start at `start` once it is synced through `after`. */
     struct {
         uint64_t start;
@@ -122,7 +144,8 @@ struct Store {
         uint64_t generation;
         uint64_t boot_id;
         bool stopped_cleanly;
-        bool has_identity;
+        bool has_identity; /* Or else the next save writes it. */
+        bool saving_identity;
         unsigned good_copy;
         bool wanted;
         GBytes *saving; /* NULL when no save is under way. */
@@ -181,6 +204,29 @@ void store_start_disk_work(Store *store);
 void store_tend_disk(Store *store);
 int store_save_manifest_now(Store *store);
 
+/* store_space.c: what a disk that fills up may still be used for. */
+void store_measure_space(Store *store);
+void store_release_ballast_if_full(Store *store);
+void store_tend_space(Store *store);
+/* How much may wait in memory, if the disk is to keep up with it. */
+size_t store_memory_that_fits(const Store *store);
+void replica_update_fullness(Replica *replica);
+/* Whether to copy the table now, so as to give its spare space back; and doing so. */
+bool replica_should_compact(const Replica *replica);
+void replica_plan_compaction(Replica *replica);
+
+/* store_mend.c: files that were damaged under the running node. */
+void store_watch_files(Store *store);
+void store_rewrite_manifest(Store *store);
+void store_rewrite_journal(Store *store);
+bool store_is_mending(const Store *store);
+/* For when that is wanted, and no sync is under way. */
+void store_mend_journal(Store *store);
+
+/* scrub.c */
+Scrubber *scrubber_new(Store *store);
+void scrubber_free(Scrubber *scrubber);
+
 /* replica.c */
 Replica *replica_new(Store *store, uint32_t shard);
 void replica_free(void *element);
@@ -190,6 +236,8 @@ void replica_step(Replica *replica, RaftEvent event);
 int replica_member(const Replica *replica, uint32_t node);
 void replica_receive(Replica *replica, const RaftMessage *message, Peer *from);
 void replica_disconnected(Replica *replica, Peer *peer);
+/* It is sound, knows a leader, and has applied all that it knows to be committed. */
+bool replica_is_current(const Replica *replica);
 void replica_tick(Replica *replica);
 /* The turn's steps: before the journal's write, and after it. The first says whether it added to
  * the journal. */

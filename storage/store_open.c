@@ -82,11 +82,6 @@ int store_resume(Store *store)
     /* What was lost, and the journal's new run, go on record before the evidence is overwritten. */
     int r = store_save_manifest_now(store);
 
-    if (r == 0 && !store->manifest.has_identity) {
-        r = manifest_save_identity(store->disk,
-                                   &(Identity){ slice_of_string(store->cluster_id), store->node });
-        store->manifest.has_identity = r == 0;
-    }
     if (r == 0)
         r = journal_resume(store->journal);
     if (r < 0)
@@ -126,6 +121,9 @@ Store *store_open(const StoreConfig *config, GError **error)
     if (!open_journal(store, &found, error))
         return NULL;
 
+    /* Even opening a table takes a little room. */
+    store_release_ballast_if_full(store);
+
     /* A new directory gets its owner's name before any data. Others wait for store_start(). */
     int r = found.state == MANIFEST_NEW ? store_resume(store) : 0;
     if (r < 0) {
@@ -160,6 +158,19 @@ static bool check_members(const Replica *replica, const Member *members, size_t 
     return true;
 }
 
+static bool check_owner(const Replica *replica, GError **error)
+{
+    Slice owner = table_checkpoint(replica->table).record;
+
+    if (owner.len == 0 || slice_equal(owner, slice_of_string(replica->owner)))
+        return true;
+    g_set_error(error, G_FILE_ERROR, G_FILE_ERROR_INVAL,
+                "the table in \"%s/shard%u\" belongs to %.*s, not to %s",
+                disk_name(replica->store->disk), replica->shard, (int)owner.len, owner.data,
+                replica->owner);
+    return false;
+}
+
 static bool open_files(Replica *replica, const Member *members, size_t count, GError **error)
 {
     Store *store = replica->store;
@@ -175,7 +186,7 @@ static bool open_files(Replica *replica, const Member *members, size_t count, GE
         return false;
     }
     replica->table = table_open(store->loop, store->disk, directory, error);
-    if (replica->table)
+    if (replica->table && check_owner(replica, error))
         replica->blobs = blobs_open(store->blob_store, replica->shard, directory, replica->table,
                                     members, count, error);
     return replica->blobs != NULL;

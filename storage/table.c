@@ -138,6 +138,7 @@ int table_scan(Table *table, Space space, Slice start, Slice end, Timestamp at, 
 void table_put(Table *table, Space space, const Row *row)
 {
     g_assert(space < SPACES && row->key.len <= TABLE_KEY_MAX);
+    table->latest = MAX(table->latest, row->time);
     changes_put(table->layers[LAYER_ACTIVE], space, row);
 }
 

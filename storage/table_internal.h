@@ -1,4 +1,4 @@
-/* storage/table_internal.h: what table.c, table_store.c and table_transfer.c share. */
+/* storage/table_internal.h: what the files of a table share. */
 #pragma once
 
 #include "storage/table_changes.h"
@@ -26,9 +26,19 @@ typedef struct {
     GBytes *record;
     TableDone done;
     void *context;
+    Timestamp latest; /* Of its changes. */
+    char *side_path;  /* Where to compact the file to, or NULL. */
+    Tree *compacted;
     TableBase result;
     int error;
 } TableWrite;
+
+typedef struct {
+    TableCursor *cursor;
+    TableChecked done;
+    void *context;
+    ssize_t result;
+} TableCheck;
 
 struct Table {
     Loop *loop;
@@ -40,8 +50,10 @@ struct Table {
     Tree *tree;
     TableBase base;
     Timestamp horizon;
+    Timestamp latest; /* Of any change since it was opened. */
 
     TableWrite write;
+    TableCheck check;
     bool busy;
     bool importing; /* Busy with table_import_finish(). */
 
@@ -58,6 +70,9 @@ int table_base_load(Tree *tree, TableBase *ret);
 
 /* Any thread. Durably gives a side file the table's name. */
 int table_publish(const Table *table, const char *side_path);
+
+/* Any thread. Checks and copies every record. */
+int table_copy(TreeView *from, Tree *to);
 
 /* Takes `tree` and `base`, and drops all changes. NULL for both leaves the table damaged. */
 void table_replace_file(Table *table, Tree *tree, const TableBase *base);

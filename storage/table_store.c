@@ -152,6 +152,8 @@ void table_free(Table *table)
     drop_frozen(table);
     changes_free(table->layers[LAYER_ACTIVE]);
     tree_end(table->write.result.view);
+    tree_close(table->write.compacted);
+    g_free(table->write.side_path);
     tree_end(table->base.view);
     tree_close(table->tree);
     g_free(table->path);
@@ -162,6 +164,16 @@ void table_free(Table *table)
 bool table_is_damaged(const Table *table)
 {
     return !table->base.view;
+}
+
+bool table_was_removed(const Table *table)
+{
+    return table->tree && !table->busy && !tree_is_linked(table->tree);
+}
+
+TreeSpace table_space(const Table *table)
+{
+    return table->base.view ? tree_space(table->base.view) : (TreeSpace){ 0 };
 }
 
 Checkpoint table_checkpoint(const Table *table)
@@ -210,6 +222,8 @@ void table_freeze(Table *table, const Checkpoint *checkpoint)
     table->layers[LAYER_FROZEN] = table->layers[LAYER_ACTIVE];
     table->layers[LAYER_ACTIVE] = changes_new();
     table->write.record = g_bytes_new(checkpoint->record.data, checkpoint->record.len);
+    table->write.latest = table->latest;
+    table->write.error = 0;
     table->write.header = (TableHeader){
         .format = TABLE_FORMAT,
         .index = checkpoint->index,
@@ -217,6 +231,38 @@ void table_freeze(Table *table, const Checkpoint *checkpoint)
         .horizon = table->horizon,
         .record = slice_of_bytes(table->write.record),
     };
+}
+
+void table_compact_with_next_write(Table *table)
+{
+    g_assert(!table->busy);
+    if (!table->write.side_path)
+        table->write.side_path = table_side_path(table);
+}
+
+static void compact(Table *table)
+{
+    TableWrite *write = &table->write;
+    g_autoptr(Tree) tree = NULL;
+    TableBase base = { 0 };
+    int r = tree_open(table->disk, write->side_path, DISK_CREATE, &tree);
+    if (r == 0)
+        r = table_copy(write->result.view, tree);
+    if (r == 0)
+        r = table_base_load(tree, &base);
+    if (r == 0)
+        r = disk_rename(table->disk, write->side_path, table->path);
+    if (r < 0) {
+        tree_end(base.view);
+        disk_remove(table->disk, write->side_path);
+        return;
+    }
+    tree_end(write->result.view);
+    write->result = base;
+    write->compacted = g_steal_pointer(&tree);
+    /* Otherwise a power cut could bring the old file back, without the checkpoints to come. */
+    if (disk_sync_directory(table->disk, table->directory) < 0)
+        write->error = -EUCLEAN;
 }
 
 static void write_work(void *context)
@@ -229,6 +275,8 @@ static void write_work(void *context)
     /* The file has moved on, so the old view can no longer serve as its checkpoint. */
     if (write->error == 0 && table_base_load(table->tree, &write->result) < 0)
         write->error = -EUCLEAN;
+    if (write->error == 0 && write->side_path)
+        compact(table);
 }
 
 static void write_done(void *context)
@@ -236,11 +284,16 @@ static void write_done(void *context)
     Table *table = context;
     TableWrite *write = &table->write;
     table->busy = false;
-    if (write->error == 0) {
+    if (write->compacted) {
+        tree_close(table->tree);
+        table->tree = g_steal_pointer(&write->compacted);
+    }
+    if (write->result.view) {
         tree_end(table->base.view);
         table->base = write->result;
         write->result.view = NULL;
         drop_frozen(table);
+        g_clear_pointer(&write->side_path, g_free);
     }
     write->done(table_io_error(write->error), write->context);
 }
@@ -248,6 +301,10 @@ static void write_done(void *context)
 void table_write(Table *table, TableDone done, void *context)
 {
     g_assert(!table->busy && table_is_frozen(table));
+    /* Until the horizon passes a delete, the old version is copied, and so takes more room. */
+    if (table->write.error == -ENOSPC)
+        table->write.header.horizon =
+            MAX(table->write.header.horizon, MIN(table->horizon, table->write.latest));
     table->busy = true;
     table->write.done = done;
     table->write.context = context;

@@ -10,7 +10,7 @@
 #pragma once
 
 #include "net/loop.h"
-#include "storage/disk.h"
+#include "storage/disk_tree.h"
 #include "storage/table.h"
 
 #define CHECKPOINT_RECORD_MAX 4096
@@ -36,6 +36,11 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Table, table_free)
 /* The file could not be opened. The checkpoint is zero, and reads, writes and exports fail with
  * -EUCLEAN, until an import succeeds. */
 bool table_is_damaged(const Table *table);
+
+/* Someone else has removed or replaced the file, so the next start would not find it. */
+bool table_was_removed(const Table *table);
+
+TreeSpace table_space(const Table *table);
 
 /* What the file holds. The record is valid until the checkpoint next changes. */
 Checkpoint table_checkpoint(const Table *table);
@@ -63,6 +68,22 @@ void table_freeze(Table *table, const Checkpoint *checkpoint);
 /* Writes and syncs the frozen changes on WORK_TABLE. `done` gets 0; -ENOSPC or -EIO, after which
  * it may be called again; or -EUCLEAN. */
 void table_write(Table *table, TableDone done, void *context);
+
+/* Makes the next write that succeeds also copy the file, so as to give its spare space back. If
+ * that fails the file stays as it is. Not while the table is busy. */
+void table_compact_with_next_write(Table *table);
+
+/* A place in the file. All zero at its start. */
+typedef struct {
+    uint8_t key[TREE_KEY_MAX];
+    size_t key_length;
+    bool at_end;
+} TableCursor;
+
+/* Checks about a chunk of the file's records, and moves `cursor` past them. One call at a time, and
+ * not while the table is busy. `done` gets the bytes read, -EUCLEAN, or a passing error. */
+typedef void (*TableChecked)(ssize_t result, void *context);
+void table_check(Table *table, TableCursor *cursor, TableChecked done, void *context);
 
 /* Drops all changes, frozen ones too. The horizon returns to the checkpoint's. */
 void table_rewind(Table *table);

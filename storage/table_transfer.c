@@ -196,6 +196,20 @@ static bool is_next_chunk(const TableImport *import, const Chunk *chunk)
     return chunk->records.count > 0;
 }
 
+/* The table may be in need of this because its whole directory was removed. */
+static int create_side_file(TableImport *import)
+{
+    const Table *table = import->table;
+    g_autofree char *parent = g_path_get_dirname(table->directory);
+    int r = tree_open(table->disk, import->path, DISK_CREATE, &import->tree);
+    if (r != -ENOENT)
+        return r;
+    r = disk_make_directory(table->disk, table->directory);
+    if (r == 0)
+        r = disk_sync_directory(table->disk, parent);
+    return r < 0 ? r : tree_open(table->disk, import->path, DISK_CREATE, &import->tree);
+}
+
 static int store_chunk(TableImport *import)
 {
     g_autoptr(Arena) arena = arena_new();
@@ -205,8 +219,7 @@ static int store_chunk(TableImport *import)
         return -EBADMSG;
 
     g_autoptr(TreeView) batch = NULL;
-    int r =
-        import->tree ? 0 : tree_open(import->table->disk, import->path, DISK_CREATE, &import->tree);
+    int r = import->tree ? 0 : create_side_file(import);
     if (r == 0)
         r = tree_begin_batch(import->tree, &batch);
     for (size_t i = 0; r == 0 && i < chunk.records.count; i++)

@@ -91,6 +91,7 @@ static ReplicaStatus replica_status(const Shard *shard)
         .applied = state.applied,
         .missing_blobs = blobs_missing(replica_blobs(shard->replica)),
         .in_doubt = shard->ledger->undecided.length,
+        .failure = slice_of_string(state.failure ? state.failure : ""),
     };
 }
 

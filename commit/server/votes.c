@@ -230,7 +230,9 @@ static bool append(Vote *vote)
         body.born = request->born;
     }
     Entry entry = { is_alone(request) ? ENTRY_COMMIT : ENTRY_VOTE, .vote = body };
-    int r = shard_append(shard, &entry, &vote->job.index);
+    int r = replica_check_space(shard->replica, part_growth(&request->part));
+    if (r == 0)
+        r = shard_append(shard, &entry, &vote->job.index);
     if (r < 0)
         return r == -ENOSPC && job_answer(&vote->job, STATUS_NO_SPACE);
 

@@ -214,6 +214,11 @@ static int file_sync(DiskFile *file)
     return r;
 }
 
+static bool file_is_linked(DiskFile *file)
+{
+    return node_of(file)->path != NULL;
+}
+
 static const DiskFileOps file_ops = {
     .close = file_close,
     .read = file_read,
@@ -222,6 +227,7 @@ static const DiskFileOps file_ops = {
     .truncate = file_truncate,
     .allocate = file_allocate,
     .sync = file_sync,
+    .is_linked = file_is_linked,
 };
 
 DiskFile *sim_file_open(SimNode *node, DiskFlags flags)

@@ -51,6 +51,22 @@ static void sim_close(Tree *tree)
     g_free(tree);
 }
 
+static int sim_check(G_GNUC_UNUSED Tree *tree)
+{
+    return 0;
+}
+
+static bool sim_is_linked(Tree *tree)
+{
+    return ((SimTree *)tree)->node->path != NULL;
+}
+
+/* A simulated tree gives its space back at once. */
+static TreeSpace sim_space(TreeView *view)
+{
+    return (TreeSpace){ .used_bytes = ((SimView *)view)->size };
+}
+
 static int sim_begin(Tree *tree, bool batch, TreeView **ret)
 {
     SimNode *node = ((SimTree *)tree)->node;
@@ -142,6 +158,9 @@ static int sim_put(TreeView *batch, Slice key, Slice value)
 
 static const TreeOps tree_ops = {
     .close = sim_close,
+    .check = sim_check,
+    .is_linked = sim_is_linked,
+    .space = sim_space,
     .begin = sim_begin,
     .end = sim_end,
     .commit = sim_commit,
