@@ -1,5 +1,6 @@
 commit_sources = files(
   'cluster.c',
+  'cluster_scrub.c',
   'part.c',
   'survey.c',
   'wire.c',
