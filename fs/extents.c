@@ -1,6 +1,6 @@
 #include "fs/extents.h"
 
-#define SCAN_BATCH 256
+#define SCAN_BATCH 4096
 #define JOINED_MAX 4096
 /* A generous figure for an extent's key, its record, a blob reference and the range read. */
 #define EXTENT_COST 256

@@ -1,7 +1,7 @@
 #include "fs/block_cache.h"
 #include "fs/file.h"
 
-#define SCAN_BATCH 1024
+#define SCAN_BATCH 32768 /* Each batch that misses runs the body again from the top. */
 /* The kernel may send the reads of one sequence a little out of order. */
 #define SEQUENCE_SLACK (1u << 20)
 #define SEQUENCE_MIN (128u << 10)

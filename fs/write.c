@@ -5,7 +5,7 @@
 #define APPEND_DELAY (250 * MILLISECONDS)
 /* Past these, the layers are moved out of memory. For an update that means copying its extents. */
 #define DRAFT_PIECES_MAX 4096
-#define UPDATE_PIECES_MAX (128u << 10)
+#define UPDATE_PIECES_MAX 65536
 /* Every second layer is of appends, and an append may be committed at any time. */
 #define LAYERS_MAX 64
 
