@@ -210,7 +210,7 @@ static int find_joinable(Txn *txn, Contents contents, const Extent *extent, Exte
 
 int extents_append(Txn *txn, Inode *inode, const Extent *extent, Budget *budget)
 {
-    Extent before;
+    Extent before = { 0 };
     int r = find_joinable(txn, inode->contents, extent, &before);
     if (r == -ENOENT) {
         extents_add(txn, inode, extent, budget);

@@ -42,7 +42,7 @@ int sweep_garbage(Txn *txn, const Garbage *garbage, size_t extents)
 static int expire(Txn *txn, const Item *item, int64_t cutoff)
 {
     Entry entry;
-    Inode inode;
+    Inode inode = { 0 };
     int r = value_decode(txn, &entry_schema, item->value, &entry);
     if (r == 0)
         r = inode_get(txn, entry.ino, &inode);

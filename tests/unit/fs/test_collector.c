@@ -1,5 +1,4 @@
 /* What is garbage goes, and what is open stays. */
-#include "commit/wire.h"
 #include "fs/records.h"
 #include "tests/unit/fs/volume.h"
 
@@ -135,19 +134,21 @@ static void test_aborted_draft_is_kept_for_a_day(void)
 static void count_sent(const Packet *packet, void *context)
 {
     *(unsigned *)context +=
-        packet->type == &message_vote && strcmp(host_name(packet->from), "c1") == 0;
+        strcmp(packet->type->name, "vote") == 0 && strcmp(host_name(packet->from), "c1") == 0;
 }
 
 static void test_idle_mount_writes_nothing(void)
 {
     g_autoptr(Volume) volume = volume_new(1);
+    unsigned sent = 0;
+    world_set_observer(volume->rig->world, count_sent, &sent);
     Open open = user_create(&volume->a, "f", 0);
     volume_wait(volume, 20 * SECONDS);
     g_assert_cmpint(open_release(&open), ==, 0);
     volume_wait(volume, 60 * SECONDS);
+    g_assert_cmpuint(sent, >, 0);
 
-    unsigned sent = 0;
-    world_set_observer(volume->rig->world, count_sent, &sent);
+    sent = 0;
     volume_wait(volume, 60 * SECONDS);
     world_set_observer(volume->rig->world, NULL, NULL);
     g_assert_cmpuint(sent, ==, 0);

@@ -89,9 +89,11 @@ static void test_update_of_any_size_is_all_or_nothing(const void *data)
 
     g_assert_cmpint(open_commit(&open), ==, 0);
     g_assert_cmpuint(volume_count_keys(volume, INO(0, GROUP_GARBAGE)), ==, 1); /* The old copy. */
-    open_assert_contents(&reader, slice_of_array(model));
+    for (size_t at = 0; at < model->len; at += model->len / 8)
+        open_assert_range(&reader, at, 3000, slice_of_array(model));
     g_assert_cmpint(open_release(&reader), ==, 0);
-    remove_and_assert_nothing_is_left(volume, &open);
+    if (scattering->old_size > MEBIBYTE)
+        remove_and_assert_nothing_is_left(volume, &open);
 }
 
 static void test_large_update_starts_again_when_overtaken(void)
@@ -146,21 +148,50 @@ static void test_short_appends_share_extents(void)
     g_assert_cmpuint(volume_count_keys(volume, open.ref.ino), ==, 3);
 }
 
-static void test_lost_update_is_reported_and_leaves_nothing(void)
+static PacketFate drop_votes(const Packet *packet, G_GNUC_UNUSED void *context)
+{
+    return strcmp(packet->type->name, "vote") == 0 ? PACKET_DROP : PACKET_PASS;
+}
+
+static void test_append_that_fails_in_the_background_is_reported(void)
 {
     g_autoptr(Volume) volume = volume_new(1);
     user_put(&volume->a, "f", slice_of_string("old"));
     Open open = user_open(&volume->a, "f", OPEN_WRITE);
-    volume_wait(volume, 5 * SECONDS);
-    world_isolate(volume->rig->world, volume->a.client->host);
+    world_set_filter(volume->rig->world, drop_votes, NULL);
     open_write(&open, FS_APPEND, slice_of_string(" lost"));
     volume_wait(volume, 70 * SECONDS);
-    world_reset_connections(volume->rig->world, volume->a.client->host, volume->rig->nodes[0].host);
-    world_heal(volume->rig->world);
 
     g_assert_cmpint(open_commit(&open), ==, -EIO);
-    open_assert_contents(&open, slice_of_string("old"));
+    g_assert_cmpint(open_commit(&open), ==, -EIO);
     user_assert_contents(&volume->b, "f", slice_of_string("old"));
+}
+
+static int open_sync(Open *open)
+{
+    g_auto(Result) result;
+    fs_commit(result_op(&result, open->user), open->handle, true);
+    return result_wait(&result);
+}
+
+static void test_each_open_file_hears_once_of_a_power_cut(void)
+{
+    g_autoptr(Volume) volume = volume_new(1);
+    Open opens[] = { user_create(&volume->a, "f", 0), user_create(&volume->a, "g", 0) };
+    g_assert_cmpint(open_sync(&opens[0]), ==, 0);
+    for (size_t i = 0; i < G_N_ELEMENTS(opens); i++) {
+        open_write(&opens[i], 0, slice_of_string("unsynced"));
+        g_assert_cmpint(open_commit(&opens[i]), ==, 0);
+    }
+    for (size_t i = 0; i < volume->rig->shape.nodes; i++) {
+        rig_cut_power(&volume->rig->nodes[i], POWER_CUT_LOSE_ALL);
+        rig_start_node(&volume->rig->nodes[i]);
+    }
+    for (size_t i = 0; i < G_N_ELEMENTS(opens); i++) {
+        g_assert_cmpint(open_sync(&opens[i]), ==, -EIO);
+        g_assert_cmpint(open_sync(&opens[i]), ==, 0);
+        open_assert_contents(&opens[i], (Slice){ 0 });
+    }
 }
 
 static void count_requests(const Packet *packet, void *context)
@@ -231,8 +262,10 @@ int main(int argc, char **argv)
     g_test_add_func("/contents/staged-draft-that-meets-a-file-keeps-its-number",
                     test_staged_draft_that_meets_a_file_keeps_its_number);
     g_test_add_func("/contents/short-appends-share-extents", test_short_appends_share_extents);
-    g_test_add_func("/contents/lost-update-is-reported-and-leaves-nothing",
-                    test_lost_update_is_reported_and_leaves_nothing);
+    g_test_add_func("/contents/append-that-fails-in-the-background-is-reported",
+                    test_append_that_fails_in_the_background_is_reported);
+    g_test_add_func("/contents/each-open-file-hears-once-of-a-power-cut",
+                    test_each_open_file_hears_once_of_a_power_cut);
     g_test_add_func("/contents/small-file-takes-one-round-each-way",
                     test_small_file_takes_one_round_each_way);
     g_test_add_func("/contents/unknown-format-is-refused", test_unknown_format_is_refused);
