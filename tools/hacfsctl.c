@@ -16,7 +16,7 @@ Conf *load_chosen_cluster(const Arguments *arguments, GError **error)
     g_autofree char *directory = g_file_read_link("/proc/self/cwd", NULL);
     g_autoptr(GPtrArray) mounts = mounts_read();
     const MountEntry *mount = directory ? mounts_find_holding(mounts, directory) : NULL;
-    if (mount_entry_is_hacfs(mount, NULL))
+    if (mount && mount_entry_is_hacfs(mount, NULL))
         return conf_load(mount->source, error);
 
     (void)fail_usage(error, "no cluster is named, and the working directory is not on a hacfs "

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -60,9 +61,12 @@ def guard(request, scratch):
     watchdog = threading.Timer(limit + 5, harness.abort_mounts, [scratch])
     watchdog.daemon = True
     watchdog.start()
+    start = time.monotonic()
     yield
     watchdog.cancel()
     fail_on_sanitizer_reports(scratch)
+    # If the signal is handled just as the aborted call raises, pytest loses both and sees a pass.
+    assert time.monotonic() - start < limit, "the test hung"
 
 
 @pytest.fixture

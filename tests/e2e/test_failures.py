@@ -133,10 +133,13 @@ def test_node_that_missed_little_catches_up_from_the_log(cluster):
 
 def test_each_node_is_emptied_in_turn_under_load(cluster, tree):
     """In the end no original copy is left, so all that is read came through a rebuild."""
-    copy_in(tree, cluster.mount(), "tree")
-    cluster.down()
-    cluster.up()
-    with Load(cluster.mount(), cluster.mount()) as load:
+    mount = cluster.mount()
+    copy_in(tree, mount, "tree")
+    # Small files travel in the log, and this is twice what a node keeps of it.
+    for turn in range(800):
+        (mount.path / "churn").write_bytes(turn.to_bytes(2) * 30_000)
+
+    with Load(mount, cluster.mount()) as load:
         for node in cluster.nodes:
             node.kill()
             node.empty()
