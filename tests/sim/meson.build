@@ -23,7 +23,7 @@ rig_dep = declare_dependency(
   link_with: static_library('rig', 'history.c', 'rig.c', 'script.c', 'workload.c',
     dependencies: [commit_dep, world_dep]),
   dependencies: [commit_dep, world_dep])
-foreach name : ['commit', 'commit_faults', 'commit_limits', 'recovery']
+foreach name : ['commit', 'commit_faults', 'damage', 'commit_limits', 'leases', 'recovery', 'rules']
   test(name, executable('test_' + name, 'test_@0@.c'.format(name), dependencies: rig_dep),
     protocol: 'tap', suite: 'sim', timeout: 240)
 endforeach

@@ -58,7 +58,7 @@ static void test_writes_show_two_delays_after_the_decision(void)
     g_assert_true(world_run_until(script->world, has_both_votes, script, SECONDS));
 
     /* The reads wait at the leaders, and the outcome never gets into a follower's log. */
-    script_rule(script, PACKET_HOLD, "* append *entries=*");
+    script_rule(script, PACKET_HOLD, "* raft-append *entries=*");
     Micros decided_at = world_now(script->world);
     Job *reader = script_start(script, script->c2, "get 0/a; get 1/b");
     g_assert_cmpstr(script_await(reader), ==, "a=x b=y");
