@@ -125,6 +125,8 @@ static void report_commit(Op *op, int result)
     Handle *handle = op->handle;
     if (result == 0)
         result = handle->commit_error;
+    if (result == 0 && op->flags)
+        result = fs_take_losses(op->fs, &handle->reported_losses);
     handle->write_error = 0;
     if (op->flags)
         handle->commit_error = 0;

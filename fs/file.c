@@ -81,7 +81,11 @@ Handle *handle_new(File *file, uint64_t generation, bool writes)
 {
     Handle *handle = g_new(Handle, 1);
     *handle = (Handle){
-        .references = 1, .link.data = handle, .generation = generation, .writes = writes
+        .references = 1,
+        .link.data = handle,
+        .generation = generation,
+        .writes = writes,
+        .reported_losses = file->fs->reported_losses,
     };
     handle_attach(handle, file);
     holder_wake(file->fs->holder);

@@ -76,6 +76,7 @@ struct Handle {
     bool has_replaced; /* Its draft is committed. It may be on its way to being released. */
     int commit_error;  /* What was written through it has been lost... */
     int write_error;   /* ...and no write has said so yet. */
+    uint64_t reported_losses;
 
     uint64_t read_end; /* Where the last read ended... */
     uint64_t streak;   /* ...and how many bytes have been read in sequence. */

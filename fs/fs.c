@@ -115,9 +115,17 @@ void fs_attach(Op *op)
     op_run_durably(op, attach_body, op_finish);
 }
 
-static void synced(int error, void *op)
+int fs_take_losses(Fs *fs, uint64_t *reported)
 {
-    op_finish(op, error);
+    uint64_t before = *reported;
+    *reported = fs->reported_losses = client_losses(fs->client);
+    return *reported == before ? 0 : -EIO;
+}
+
+static void synced(int error, void *context)
+{
+    Op *op = context;
+    op_finish(op, error < 0 ? error : fs_take_losses(op->fs, &op->fs->reported_losses));
 }
 
 void fs_sync(Op *op)

@@ -105,6 +105,8 @@ static bool sync_and_close(Session *session)
 
     client_close(session->client, runtime_quit, session->runtime);
     runtime_run(session->runtime);
+    if (client_losses(session->client) > 0)
+        g_warning("a power cut may have undone changes that were not synced");
     return session->sync_error == 0;
 }
 
@@ -127,6 +129,16 @@ static int serve(Session *session)
     return EXIT_SUCCESS;
 }
 
+static const char *hint_for_failed_mount(const GError *error)
+{
+    if (g_error_matches(error, G_FILE_ERROR, G_FILE_ERROR_INVAL))
+        return "use the release that wrote the volume";
+    if (!g_error_matches(error, G_FILE_ERROR, G_FILE_ERROR_FAILED))
+        return "see \"hacfsctl status\"";
+    return geteuid() == 0 ? "mounting needs CAP_SYS_ADMIN, which a container may lack"
+                          : "check that fuse3 is installed, or mount as root";
+}
+
 static int run_session(Session *session, GError **error)
 {
     g_autoptr(Runtime) runtime = session->runtime = runtime_new(session->conf);
@@ -144,9 +156,7 @@ static int run_session(Session *session, GError **error)
     runtime_defer_stop_signals();
     session->mount = mount_new(session->client, &mount_config, unmounted, session, error);
     if (!session->mount)
-        problem_add_hint(error, geteuid() == 0
-                                    ? "mounting needs CAP_SYS_ADMIN, which a container may lack"
-                                    : "check that fuse3 is installed, or mount as root");
+        problem_add_hint(error, "%s", hint_for_failed_mount(*error));
 
     int status = session->mount ? serve(session) : EXIT_FAILURE;
     client_free(session->client);
