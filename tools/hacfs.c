@@ -12,6 +12,7 @@
 #include "tools/mount_options.h"
 #include "tools/mounts.h"
 #include "tools/path.h"
+#include "tools/process.h"
 #include "tools/runtime.h"
 
 #define ROOT_SHARD 0
@@ -139,6 +140,30 @@ static const char *hint_for_failed_mount(const GError *error)
                           : "check that fuse3 is installed, or mount as root";
 }
 
+static bool start_mount(Session *session, GError **error)
+{
+    MountConfig config = {
+        .source = session->conf->path,
+        .point = session->point,
+        .fuse_options = session->options->fuse->str,
+        .atomic = session->options->atomic,
+    };
+    /* libfuse may run fusermount3, which prints its own reasons. */
+    Capture capture = capture_begin();
+    session->mount = mount_new(session->client, &config, unmounted, session, error);
+    g_autofree char *output = g_strstrip(capture_end(capture));
+    if (session->mount) {
+        if (*output)
+            g_message("%s", output);
+        return true;
+    }
+
+    g_autoptr(GError) cause = g_steal_pointer(error);
+    g_autofree char *reason = problem_from_output(output);
+    return fail(error, "%s%s%s" HINT "%s", cause->message, *reason ? ": " : "", reason,
+                hint_for_failed_mount(cause));
+}
+
 static int run_session(Session *session, GError **error)
 {
     g_autoptr(Runtime) runtime = session->runtime = runtime_new(session->conf);
@@ -146,19 +171,9 @@ static int run_session(Session *session, GError **error)
         return EXIT_FAILURE;
 
     ClientConfig client_config = { session->options->timeout, CACHE_BYTES };
-    MountConfig mount_config = {
-        .source = session->conf->path,
-        .point = session->point,
-        .fuse_options = session->options->fuse->str,
-        .atomic = session->options->atomic,
-    };
     session->client = client_new(runtime->endpoint, session->conf->cluster, &client_config);
     runtime_defer_stop_signals();
-    session->mount = mount_new(session->client, &mount_config, unmounted, session, error);
-    if (!session->mount)
-        problem_add_hint(error, "%s", hint_for_failed_mount(*error));
-
-    int status = session->mount ? serve(session) : EXIT_FAILURE;
+    int status = start_mount(session, error) ? serve(session) : EXIT_FAILURE;
     client_free(session->client);
     g_clear_pointer(&session->mount, mount_free);
     return status;

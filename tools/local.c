@@ -112,16 +112,6 @@ static void detach(void *unused)
     setsid();
 }
 
-static char *read_to_end(int fd)
-{
-    GString *text = g_string_new(NULL);
-    char buffer[4096];
-    for (ssize_t length; (length = TEMP_FAILURE_RETRY(read(fd, buffer, sizeof buffer))) > 0;)
-        g_string_append_len(text, buffer, length);
-    close(fd);
-    return g_string_free(text, false);
-}
-
 Process *local_start_node(const Local *local, size_t node, GError **error)
 {
     g_autofree char *program = find_program("hacfsd", error);

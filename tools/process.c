@@ -1,8 +1,10 @@
 #include "tools/process.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <poll.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/pidfd.h>
 #include <unistd.h>
 
@@ -153,4 +155,31 @@ bool run_program(const char *const *argv, GError **error)
         return true;
     g_autofree char *line = problem_from_output(output);
     return *line ? fail(error, "%s", line) : fail(error, "%s ended without a word", argv[0]);
+}
+
+char *read_to_end(int fd)
+{
+    GString *text = g_string_new(NULL);
+    char buffer[4096];
+    for (ssize_t length; (length = TEMP_FAILURE_RETRY(read(fd, buffer, sizeof buffer))) > 0;)
+        g_string_append_len(text, buffer, length);
+    close(fd);
+    return g_string_free(text, false);
+}
+
+Capture capture_begin(void)
+{
+    Capture capture = { memfd_create("stderr", MFD_CLOEXEC),
+                        fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 0) };
+    if (capture.original >= 0)
+        dup2(capture.file, STDERR_FILENO);
+    return capture;
+}
+
+char *capture_end(Capture capture)
+{
+    dup2(capture.original, STDERR_FILENO);
+    close(capture.original);
+    lseek(capture.file, 0, SEEK_SET);
+    return read_to_end(capture.file);
 }

@@ -40,3 +40,15 @@ char *find_program(const char *name, GError **error);
 
 /* Runs a program to its end. If that fails, so does this, with the program's last line. */
 bool run_program(const char *const *argv, GError **error);
+
+/* Collects what is written to standard error between the two calls, by children too. */
+typedef struct {
+    int file;
+    int original;
+} Capture;
+
+Capture capture_begin(void);
+char *capture_end(Capture capture);
+
+/* Reads until the end, and closes `fd`. */
+char *read_to_end(int fd);

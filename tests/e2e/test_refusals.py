@@ -131,6 +131,11 @@ def test_missing_dev_fuse(bench):
         assert_refused(result, "/dev/fuse", "No such file", hint="modprobe fuse")
 
 
+def test_no_right_to_mount(bench):
+    refused(bench, "setpriv", "--bounding-set=-sys_admin", HACFS, bench.conf, bench.point,
+            causes=[bench.point, "not permitted"], hint="CAP_SYS_ADMIN")
+
+
 def test_busy_mount_point(cluster):
     mount = cluster.mount()
     other = cluster.home / "other"
