@@ -201,9 +201,9 @@ bool handle_is_replacing(const Handle *handle)
     return handle->replacing;
 }
 
-bool handle_is_on_draft(const Handle *handle)
+bool handle_is_updating(const Handle *handle)
 {
-    return handle->file->draft != NULL;
+    return handle->writes && !handle->file->draft;
 }
 
 uint64_t handle_draft_size(const Handle *handle)

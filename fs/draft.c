@@ -177,6 +177,11 @@ static Draft *walk_next(Walk *walk)
     return place_compare(draft->place, walk->place) == 0 ? draft : NULL;
 }
 
+static bool is_in_sight(const Draft *draft)
+{
+    return !draft->yielded && !draft->closing;
+}
+
 static bool sees(Fs *fs, Caller caller, const Draft *draft)
 {
     return fs->hooks.is_family(caller.pid, draft->opener.pid, fs->hooks_context);
@@ -186,7 +191,7 @@ File *drafts_visible_at(Fs *fs, Place place, Caller caller)
 {
     Walk walk = walk_at(fs, place);
     for (Draft *draft; (draft = walk_next(&walk));)
-        if (!draft->yielded && sees(fs, caller, draft))
+        if (is_in_sight(draft) && sees(fs, caller, draft))
             return draft->file;
     return NULL;
 }
@@ -200,7 +205,7 @@ GPtrArray *drafts_visible_in(Fs *fs, Ino directory, Caller caller)
     for (Draft *draft; (draft = walk_next(&walk));) {
         if (!judged || judged->opener.pid != draft->opener.pid)
             seen = sees(fs, caller, judged = draft);
-        if (seen && !draft->yielded)
+        if (seen && is_in_sight(draft))
             g_ptr_array_add(visible, draft);
     }
     return visible;

@@ -112,11 +112,6 @@ void handle_move(Handle *handle, File *to)
     handle_attach(handle, to);
 }
 
-Ino handle_ino(const Handle *handle)
-{
-    return handle->file->ino;
-}
-
 bool file_enter(Op *op, File *file, OpStep again)
 {
     File *previous = op->file;

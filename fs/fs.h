@@ -137,11 +137,10 @@ void fs_release(Op *op, Handle *handle);
 
 /* Whether it opened a draft that is still to be committed or abandoned. */
 bool handle_is_replacing(const Handle *handle);
-/* Whether it writes to a draft, which another handle may have opened. */
-bool handle_is_on_draft(const Handle *handle);
 /* How many bytes that draft has. */
 uint64_t handle_draft_size(const Handle *handle);
-Ino handle_ino(const Handle *handle);
+/* Whether it may write, other than to a draft: then each close is to commit. */
+bool handle_is_updating(const Handle *handle);
 
 /* Locks, among the users of this mount. */
 

@@ -2,8 +2,14 @@
 
 Custody custody_begin(Proc *proc, pid_t opener, KernelFile file)
 {
+    proc_watch(proc, file.ino);
     return (
         Custody){ .file = file, .opener = opener, .mark = proc_last_pid(proc), .writer = opener };
+}
+
+void custody_note_close(const Custody *custody, Proc *proc)
+{
+    proc_unwatch(proc, custody->file.ino);
 }
 
 static pid_t process_of(const Custody *custody, pid_t thread)

@@ -18,6 +18,8 @@ typedef struct {
 } Custody;
 
 Custody custody_begin(Proc *proc, pid_t opener, KernelFile file);
+/* Call for each close, also after the draft has been committed. */
+void custody_note_close(const Custody *custody, Proc *proc);
 void custody_note_write(Custody *custody, pid_t thread);
 
 /* Judges a close of the draft, which has `size` bytes. Returns 1 to commit it, 0 to leave it, or a

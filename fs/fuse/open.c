@@ -269,7 +269,7 @@ static void reply_flush(Request *request, const Outcome *outcome)
 static bool close_commits(const Request *request, OpenFile *file)
 {
     if (!handle_is_replacing(file->handle))
-        return file->access != O_RDONLY && !handle_is_on_draft(file->handle);
+        return handle_is_updating(file->handle);
     int verdict = custody_judge_close(&file->custody, request->mount->proc,
                                       (pid_t)request->caller.pid, handle_draft_size(file->handle));
     if (verdict < 0)
@@ -283,6 +283,7 @@ static void on_flush(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
     if (!request)
         return;
     OpenFile *file = request_file(request);
+    custody_note_close(&file->custody, request->mount->proc);
     if (close_commits(request, file))
         fs_commit(request_op(request, reply_flush), file->handle, false);
     else

@@ -14,8 +14,16 @@
 #define STAT_FIELD_EXIT_CODE 52
 #define ANCESTORS_MAX 1024
 #define NEWCOMERS_TRIED_MAX 64 /* With more, it is quicker to list /proc. */
-#define IDENTIFY_TIMEOUT_US 20000
+#define IDENTIFY_TIMEOUT_US 100000
 #define PATH_SIZE 64
+/* Only these descriptors are remembered, so that a small process does not oust a large one's. */
+#define REMEMBERED_FD_MIN 32
+#define REMEMBERED_FD_MAX (1 << 20)
+
+typedef struct {
+    Ino ino;
+    uint64_t serial; /* Tells one watch of the inode from the next. */
+} Watch;
 
 /* A question for the thread that follows `fd` links. */
 typedef struct {
@@ -30,6 +38,11 @@ struct Proc {
     GAsyncQueue *questions;
     GAsyncQueue *answers;
     bool answer_overdue;
+
+    GHashTable *watches; /* By inode. */
+    uint64_t last_serial;
+    pid_t remembered_thread;
+    GArray *remembered; /* Of Watch, by descriptor. */
 };
 
 /* FUSE's file handle is the node's id and generation, and is made without asking the mount. */
@@ -87,6 +100,8 @@ Proc *proc_new(GError **error)
     }
     Proc *proc = g_new0(Proc, 1);
     proc->loadavg = loadavg;
+    proc->watches = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    proc->remembered = g_array_new(false, true, sizeof(Watch));
     proc->questions = g_async_queue_new_full(g_free);
     proc->answers = g_async_queue_new_full(g_free);
     proc->identifier = thread_start("identify", identify, proc, error);
@@ -103,6 +118,8 @@ void proc_free(Proc *proc)
     }
     g_async_queue_unref(proc->questions);
     g_async_queue_unref(proc->answers);
+    g_hash_table_unref(proc->watches);
+    g_array_unref(proc->remembered);
     close(proc->loadavg);
     g_free(proc);
 }
@@ -173,7 +190,15 @@ bool proc_is_asked_to_stop(pid_t thread)
     return (pending & ~labelled(status, "\nSigBlk:", 16) & ~routine) != 0;
 }
 
-/* PF_SIGNALED alone does not do: it is also set on the other threads of a process that exits. */
+static bool may_inspect(pid_t thread)
+{
+    char path[PATH_SIZE];
+    g_snprintf(path, sizeof path, "/proc/%d/fdinfo", thread);
+    return access(path, R_OK) == 0 || errno != EACCES;
+}
+
+/* PF_SIGNALED alone does not do: it is also set on the other threads of a process that exits. But
+ * the exit code reads as 0 to a mount that has no right to trace the process. */
 Fate proc_fate(pid_t thread)
 {
     /* A process gives up its memory before its files, and until then `stat` is not safe (I1). */
@@ -190,7 +215,10 @@ Fate proc_fate(pid_t thread)
         return FATE_EXITING;
     uint64_t flags = g_ascii_strtoull(fields[STAT_FIELD_FLAGS - 2], NULL, 10);
     int code = (int)g_ascii_strtoll(fields[STAT_FIELD_EXIT_CODE - 2], NULL, 10);
-    return (flags & PF_SIGNALED) && WIFSIGNALED(code) ? FATE_KILLED : FATE_EXITING;
+    if (!(flags & PF_SIGNALED))
+        return FATE_EXITING;
+    bool alone = labelled(status, "\nThreads:", 10) == 1;
+    return WIFSIGNALED(code) || (alone && !may_inspect(thread)) ? FATE_KILLED : FATE_EXITING;
 }
 
 bool proc_limits_files_to(pid_t thread, uint64_t size)
@@ -199,18 +227,50 @@ bool proc_limits_files_to(pid_t thread, uint64_t size)
     return prlimit(thread, RLIMIT_FSIZE, NULL, &limit) == 0 && limit.rlim_cur == size;
 }
 
-/* Kernels before 5.14 do not give the number. */
-static bool may_be_inode(int directory, const char *fd, Ino ino)
+void proc_watch(Proc *proc, Ino ino)
+{
+    Watch *watch = g_memdup2(&(Watch){ ino, ++proc->last_serial }, sizeof(Watch));
+    g_hash_table_replace(proc->watches, &watch->ino, watch);
+}
+
+void proc_unwatch(Proc *proc, Ino ino)
+{
+    g_hash_table_remove(proc->watches, &ino);
+}
+
+static void remember(Proc *proc, pid_t thread, uint64_t fd, Ino ino)
+{
+    const Watch *watch = g_hash_table_lookup(proc->watches, &ino);
+    if (!watch || fd < REMEMBERED_FD_MIN || fd >= REMEMBERED_FD_MAX)
+        return;
+    if (thread != proc->remembered_thread)
+        g_array_set_size(proc->remembered, 0);
+    proc->remembered_thread = thread;
+    g_array_set_size(proc->remembered, MAX(proc->remembered->len, fd + 1));
+    g_array_index(proc->remembered, Watch, fd) = *watch;
+}
+
+static bool is_known_not_to_be(const Proc *proc, pid_t thread, uint64_t fd, Ino ino)
+{
+    if (thread != proc->remembered_thread || fd >= proc->remembered->len)
+        return false;
+    const Watch *seen = &g_array_index(proc->remembered, Watch, fd);
+    const Watch *watch = g_hash_table_lookup(proc->watches, &seen->ino);
+    return watch && watch->serial == seen->serial && seen->ino != ino;
+}
+
+/* Returns 0 if it cannot tell: kernels before 5.14 do not give the number. */
+static Ino inode_of(int directory, const char *fd)
 {
     char path[PATH_SIZE], text[256];
     g_snprintf(path, sizeof path, "../fdinfo/%s", fd);
     int info = openat(directory, path, O_RDONLY | O_CLOEXEC);
     if (info < 0)
-        return false;
+        return 0;
     ssize_t length = read(info, text, sizeof text - 1);
     close(info);
     text[MAX(length, 0)] = '\0';
-    return length > 0 && (labelled(text, "\nino:", 10) == ino || !strstr(text, "\nino:"));
+    return labelled(text, "\nino:", 10);
 }
 
 /* A descriptor's link shows its access mode in its own permission bits. */
@@ -219,6 +279,17 @@ static bool is_write_only(int directory, const char *fd)
     struct stat link;
     return fstatat(directory, fd, &link, AT_SYMLINK_NOFOLLOW) == 0 &&
            (link.st_mode & (S_IRUSR | S_IWUSR)) == S_IWUSR;
+}
+
+static bool leads_to(Proc *proc, pid_t thread, int directory, const char *fd,
+                     const KernelFile *file)
+{
+    uint64_t number = g_ascii_strtoull(fd, NULL, 10);
+    if (is_known_not_to_be(proc, thread, number, file->ino) || !is_write_only(directory, fd))
+        return false;
+    Ino ino = inode_of(directory, fd);
+    remember(proc, thread, number, ino);
+    return (ino == file->ino || ino == 0) && confirm(proc, thread, fd, file);
 }
 
 Holding proc_holds(Proc *proc, pid_t thread, const KernelFile *file)
@@ -231,12 +302,9 @@ Holding proc_holds(Proc *proc, pid_t thread, const KernelFile *file)
 
     Holding holding = HOLDING_UNKNOWN;
     for (const struct dirent *entry; holding != HOLDING_YES && (entry = readdir(fds));) {
-        const char *fd = entry->d_name;
-        if (fd[0] == '.')
-            continue;
-        bool holds = is_write_only(dirfd(fds), fd) && may_be_inode(dirfd(fds), fd, file->ino) &&
-                     confirm(proc, thread, fd, file);
-        holding = holds ? HOLDING_YES : HOLDING_NO;
+        if (entry->d_name[0] != '.')
+            holding =
+                leads_to(proc, thread, dirfd(fds), entry->d_name, file) ? HOLDING_YES : HOLDING_NO;
     }
     closedir(fds);
     return holding;

@@ -49,6 +49,11 @@ typedef enum {
 /* Whether the thread has the file open O_WRONLY. */
 Holding proc_holds(Proc *proc, pid_t thread, const KernelFile *file);
 
+/* For a process with many drafts open, each close would look at them all. But a descriptor that was
+ * seen to be a watched inode's still is, until a close of that inode ends the watch. */
+void proc_watch(Proc *proc, Ino ino);
+void proc_unwatch(Proc *proc, Ino ino);
+
 /* The last process id given out, which marks a moment for the function below. */
 pid_t proc_last_pid(Proc *proc);
 /* Whether a process that started after `mark`, and so may have inherited the file, holds it. */

@@ -8,7 +8,7 @@ import sys
 import threading
 import traceback
 
-from harness import run
+from harness import mounts_under, run, wait_for
 
 NOBODY = 65534
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
@@ -107,6 +107,22 @@ def meanwhile(*steps):
         for thread in threads:
             thread.join()
     assert not failures, "\n".join(failures)
+
+
+@contextlib.contextmanager
+def mounted_through(cluster, *wrapper):
+    """A mount that a command such as `unshare` confines. The leak checker cannot work in there."""
+    point = cluster.home / wrapper[0]
+    point.mkdir(exist_ok=True)
+    options = os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"
+    process = subprocess.Popen([*wrapper, cluster.programs / "hacfs", cluster.conf, point, "-f"],
+                               env={**os.environ, "ASAN_OPTIONS": options})
+    try:
+        wait_for(lambda: mounts_under(point), "the mount")
+        yield point
+    finally:
+        run("umount", point)
+        process.wait()
 
 
 def rename2(source, target, flags):

@@ -8,7 +8,8 @@ import stat
 
 import pytest
 
-from actors import (NOBODY, REPLACE, Actor, aborted, meanwhile, mount_root, opened, shell)
+from actors import (NOBODY, REPLACE, Actor, aborted, meanwhile, mount_root, mounted_through, opened,
+                    shell)
 from harness import run, wait_for
 
 
@@ -204,6 +205,14 @@ def test_killed_writer_commits_nothing(dirs, old, writer, number, size):
     assert aborted(dirs[1] / name) == [b"k" * size]
 
 
+def test_mount_that_may_not_trace_the_writer_still_sees_it_killed(dirs, shared_cluster):
+    dirs[0].chmod(0o777)
+    with mounted_through(shared_cluster, "setpriv", "--bounding-set=-sys_ptrace") as point:
+        with Actor(point / dirs[0].name, NOBODY) as writer:
+            writer.do("os.write(os.open('f', REPLACE), b'half'); open('g', 'w').write('whole')")
+        assert os.listdir(point / dirs[0].name) == ["g"]
+
+
 def test_exit_without_close_commits_though_other_threads_run(dirs, writer):
     writer.do("fd = os.open('f', REPLACE); os.write(fd, b'done')")
     writer.do("for _ in range(8): threading.Thread(target=time.sleep, args=(99,)).start()")
@@ -274,6 +283,14 @@ def test_closing_a_copy_commits_nothing(dirs, old, writer):
     assert seen(dirs, "f") == old
     writer.do("os.close(fd)")
     assert seen(dirs, "f") == b"ab\n"
+
+
+def test_copy_that_takes_the_descriptor_of_another_draft_still_holds(dirs, writer):
+    writer.do("fds = [os.open(str(i), REPLACE) for i in range(60)]; os.close(fds[0])")
+    writer.do("os.dup2(fds[50], fds[51]); os.close(fds[50])")
+    assert sorted(os.listdir(dirs[1])) == ["0", "51"]
+    writer.do("os.close(fds[51])")
+    assert sorted(os.listdir(dirs[1])) == ["0", "50", "51"]
 
 
 def test_child_that_outlives_the_opener_has_the_last_close(dirs, old, writer):
@@ -348,6 +365,16 @@ for name in range(150):
         for actor in a, b, c, d:
             actor.start(race)
         assert sorted(a.finish() + b.finish() + c.finish() + d.finish()) == list(range(150))
+
+
+def test_caller_outside_the_pid_namespace_updates(dirs, shared_cluster):
+    with mounted_through(shared_cluster, "unshare", "--pid", "--fork") as point:
+        directory = point / dirs[0].name
+        for text in b"new", b"again":
+            with open(directory / "f", "wb", buffering=0) as file:
+                file.write(text)
+                assert (directory / "f").read_bytes() == text
+            assert seen(dirs, "f") == text
 
 
 def test_atomic_off_makes_every_open_an_update(dirs, shared_cluster):
