@@ -78,10 +78,13 @@ static char *settled_path(const BlobDirectory *directory, BlobId id)
                            id.serial);
 }
 
+/* With any parents, which may have been removed under us. */
 static int make_durable_directory(Disk *disk, const char *path)
 {
     g_autofree char *parent = g_path_get_dirname(path);
     int r = disk_make_directory(disk, path);
+    if (r == -ENOENT && !g_str_equal(parent, ".") && make_durable_directory(disk, parent) == 0)
+        r = disk_make_directory(disk, path);
     return r < 0 ? r : disk_sync_directory(disk, parent);
 }
 

@@ -52,7 +52,8 @@ struct BlobRepairer {
     uint64_t turns;
     GPtrArray *attempts;
     Micros paused_until;
-    int disk_error; /* Of the last write. */
+    bool write_failed; /* The last one did. */
+    int disk_error;    /* Set once writes fail again after a pause. */
 };
 
 static int compare_wants(const void *left, const void *right)
@@ -129,9 +130,12 @@ static void fetched_blob_written(int error, void *context)
 {
     Attempt *attempt = context;
     BlobRepairer *repairer = attempt->blobs->store->repairer;
-    repairer->disk_error = error;
-    if (error < 0)
-        repairer->paused_until = loop_now(repairer->loop) + BAD_DISK_PAUSE;
+    Micros now = loop_now(repairer->loop);
+    if (error == 0 || (repairer->write_failed && now >= repairer->paused_until))
+        repairer->disk_error = error;
+    repairer->write_failed = error < 0;
+    if (error < 0 && now >= repairer->paused_until)
+        repairer->paused_until = now + BAD_DISK_PAUSE;
     end_attempt(attempt, RETRY_MIN);
 }
 

@@ -58,7 +58,7 @@ typedef struct {
     size_t under_way;
     size_t lost;    /* Every other member has said, again and again, that it has no good copy. */
     size_t blocked; /* By members that do not answer, or by... */
-    int disk_error; /* ...this, from the last attempt to store one. */
+    int disk_error; /* ...this, with which our own disk keeps failing. */
 } BlobRepairs;
 
 BlobRepairs blobs_repairs(const Blobs *blobs);

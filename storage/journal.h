@@ -69,8 +69,9 @@ void journal_sync(Journal *journal, JournalDone done, void *context);
 /* Reuses the files before `start`, once an anchor with that start is on disk. */
 void journal_release(Journal *journal, uint64_t start);
 
-/* Call several times a second. Prepares a spare file, or removes those that are not needed. */
-void journal_tend(Journal *journal);
+/* Call several times a second. Prepares a spare file, or removes those that are not needed. While
+ * `space_is_short`, a file is made only when an entry needs it. */
+void journal_tend(Journal *journal, bool space_is_short);
 
 /* Whether no file has been removed or cut short. Does not block. */
 bool journal_has_its_files(const Journal *journal);

@@ -269,16 +269,18 @@ static void prepare_done(void *context)
     }
 }
 
-void journal_tend(Journal *journal)
+void journal_tend(Journal *journal, bool space_is_short)
 {
     if (journal->calm_tends < CALM_TENDS)
         journal->calm_tends++;
-    else if (journal->spare->len > SPARES_WHEN_CALM)
+    if ((journal->calm_tends == CALM_TENDS || space_is_short) &&
+        journal->spare->len > SPARES_WHEN_CALM)
         segment_remove(journal, g_ptr_array_steal_index(journal->spare, 0));
 
     if (journal->preparing.pause > 0) {
         journal->preparing.pause--;
-    } else if (journal->spare->len == 0 && !journal->preparing.segment && !journal->error) {
+    } else if (journal->spare->len == 0 && !journal->preparing.segment && !journal->error &&
+               !space_is_short) {
         journal->preparing.segment = segment_new(journal->next_number++);
         loop_offload(journal->loop, WORK_BULK, prepare_work, prepare_done, journal);
     }

@@ -218,5 +218,5 @@ void store_tend_disk(Store *store)
 
     if (unsynced_bytes(store) > 0 && ++store->sync.unsynced_ticks >= BACKGROUND_SYNC_TICKS)
         store->sync.wanted = true;
-    journal_tend(store->journal);
+    journal_tend(store->journal, store_space_is_short(store));
 }

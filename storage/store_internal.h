@@ -208,6 +208,8 @@ int store_save_manifest_now(Store *store);
 void store_measure_space(Store *store);
 void store_release_ballast_if_full(Store *store);
 void store_tend_space(Store *store);
+/* Whether the disk is at, or close to, where it takes no more blobs. */
+bool store_space_is_short(const Store *store);
 /* How much may wait in memory, if the disk is to keep up with it. */
 size_t store_memory_that_fits(const Store *store);
 void replica_update_fullness(Replica *replica);

@@ -73,6 +73,11 @@ void store_tend_space(Store *store)
         (void)disk_allocate(file, ballast_bytes(store));
 }
 
+bool store_space_is_short(const Store *store)
+{
+    return store->space.disk.free_bytes < 2 * reserve_of(store);
+}
+
 size_t store_memory_that_fits(const Store *store)
 {
     uint64_t floor = reserve_of(store) / 2;
@@ -120,8 +125,8 @@ bool replica_should_compact(const Replica *replica)
     const Store *store = replica->store;
     TreeSpace table = table_space(replica->table);
     uint64_t free_bytes = store->space.disk.free_bytes;
-    bool worthwhile = free_bytes < 2 * reserve_of(store) || (table.used_bytes < SMALL_TABLE_BYTES &&
-                                                             table.spare_bytes > LARGE_GAIN_BYTES);
+    bool worthwhile = store_space_is_short(store) || (table.used_bytes < SMALL_TABLE_BYTES &&
+                                                      table.spare_bytes > LARGE_GAIN_BYTES);
 
     return worthwhile && table.spare_bytes >= MAX(table.used_bytes, COMPACTION_GAIN_MIN) &&
            table.used_bytes < free_bytes / 2 && loop_now(store->loop) >= replica->compact_after;

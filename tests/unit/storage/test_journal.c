@@ -234,7 +234,7 @@ static void test_files_are_reused_and_removed_when_calm(void)
     }
     g_assert_cmpuint(count_files(bench), <=, 7);
     for (int i = 0; i < 200; i++)
-        journal_tend(bench->journal);
+        journal_tend(bench->journal, false);
     g_assert_cmpuint(count_files(bench), ==, 2);
     g_assert_cmpint(cut_power(bench, POWER_CUT_LOSE_ALL), ==, JOURNAL_INTACT);
     g_assert_cmpuint(bench->first, ==, 20);

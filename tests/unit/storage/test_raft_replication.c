@@ -176,6 +176,19 @@ static void test_the_commit_index_keeps_up_under_load_and_never_falls(void)
     group_expect_log(group, 2, "1111111");
 }
 
+static void test_the_commit_index_stays_when_a_follower_forgets(void)
+{
+    g_autoptr(Group) group = group_new_led(3);
+
+    uint64_t index = group_append(group, 1, 1);
+    group_deliver(group, "12");
+    group_restart(group, 2, STANDING_UNSYNCED);
+    group->syncs_stall[2] = true;
+    group_run(group, "12", RAFT_TICK);
+    g_assert_cmpuint(group->raft[1]->members[1].progress.ack.recovery, !=, 0);
+    g_assert_cmpuint(group->raft[1]->commit, ==, index);
+}
+
 static void test_a_follower_whose_log_got_shorter_is_noticed(void)
 {
     g_autoptr(Group) group = group_new_led(5);
@@ -323,6 +336,8 @@ int main(int argc, char **argv)
                     test_nothing_is_acknowledged_across_a_change_of_term);
     g_test_add_func("/the-commit-index-keeps-up-under-load-and-never-falls",
                     test_the_commit_index_keeps_up_under_load_and_never_falls);
+    g_test_add_func("/the-commit-index-stays-when-a-follower-forgets",
+                    test_the_commit_index_stays_when_a_follower_forgets);
     g_test_add_func("/a-follower-whose-log-got-shorter-is-noticed",
                     test_a_follower_whose_log_got_shorter_is_noticed);
     g_test_add_func("/a-recovery-ends-only-when-it-is-synced",

@@ -119,6 +119,65 @@ static void test_an_idle_table_prunes_in_steps_and_then_rests(RigKind kind)
     g_assert_cmpuint(count_records(rig), ==, 1);
 }
 
+static void test_compaction_gives_back_the_space_of_deleted_rows(void)
+{
+    g_autoptr(Rig) rig = rig_new(RIG_REAL, 1);
+    g_autofree char *value = g_strnfill(3000, 'v');
+    Table *table = open_table(rig, "a");
+    put_many(table, 1000, value, 1);
+    assert_ok(checkpoint(rig, table, 1));
+    put_many(table, 990, NULL, 2);
+    table_set_horizon(table, 2);
+    assert_ok(checkpoint(rig, table, 2));
+    g_assert_cmpuint(table_space(table).spare_bytes, >, 3000000);
+
+    TableExport *export = NULL;
+    assert_ok(table_export_new(table, &export));
+    table_compact_with_next_write(table);
+    put(table, "during", "x", 3);
+    assert_ok(checkpoint(rig, table, 3));
+    g_assert_false(table_was_removed(table));
+    g_assert_cmpuint(table_export_checkpoint(export).index, ==, 2);
+    put(table, "after", "x", 4);
+    assert_ok(checkpoint(rig, table, 4));
+    table_free(table);
+
+    table = open_table(rig, "a");
+    g_assert_cmpuint(table_space(table).used_bytes + table_space(table).spare_bytes, <, 100000);
+    g_assert_cmpuint(table_checkpoint(table).index, ==, 4);
+    g_assert_cmpint(count_rows(table, (Slice){ 0 }), ==, 12);
+    table_free(table);
+}
+
+static void test_a_failed_compaction_loses_nothing(void)
+{
+    g_autoptr(Rig) rig = rig_new(RIG_SIMULATED, 1);
+    g_autoptr(Table) table = open_table(rig, "a");
+    put_many(table, 100, "value", 1);
+    sim_disk_fail_writes(rig->sim, "table.new");
+    table_compact_with_next_write(table);
+    assert_ok(checkpoint(rig, table, 1));
+
+    g_autoptr(GPtrArray) files = sim_disk_find(rig->sim, "table");
+    g_assert_cmpuint(files->len, ==, 1);
+    g_assert_cmpint(count_rows(table, (Slice){ 0 }), ==, 100);
+}
+
+static void test_deletes_that_do_not_fit_do_once_the_horizon_has_passed(void)
+{
+    g_autoptr(Rig) rig = rig_new(RIG_SIMULATED, 1);
+    g_autoptr(Table) table = open_table(rig, "a");
+    put_many(table, 1000, "value", 1);
+    assert_ok(checkpoint(rig, table, 1));
+    sim_disk_set_capacity(rig->sim, sim_disk_used(rig->sim));
+    put_many(table, 1000, NULL, 2);
+    g_assert_cmpint(checkpoint(rig, table, 2), ==, -ENOSPC);
+
+    table_set_horizon(table, 5);
+    assert_ok(write_frozen(rig, table));
+    g_assert_cmpint(count_rows(table, (Slice){ 0 }), ==, 0);
+}
+
 static void test_a_scan_may_start_after_the_longest_key(RigKind kind)
 {
     g_autoptr(Rig) rig = rig_new(kind, 1);
@@ -421,5 +480,11 @@ int main(int argc, char **argv)
     g_test_add_func("/simulated/damage-is-never-exported", test_damage_is_never_exported);
     g_test_add_func("/simulated/transfers-can-be-dropped-in-mid-call",
                     test_transfers_can_be_dropped_in_mid_call);
+    g_test_add_func("/real/compaction-gives-back-the-space-of-deleted-rows",
+                    test_compaction_gives_back_the_space_of_deleted_rows);
+    g_test_add_func("/simulated/a-failed-compaction-loses-nothing",
+                    test_a_failed_compaction_loses_nothing);
+    g_test_add_func("/simulated/deletes-that-do-not-fit-do-once-the-horizon-has-passed",
+                    test_deletes_that_do_not_fit_do_once_the_horizon_has_passed);
     return g_test_run();
 }
