@@ -216,7 +216,7 @@ int extents_append(Txn *txn, Inode *inode, const Extent *extent, Budget *budget)
         extents_add(txn, inode, extent, budget);
         return 0;
     }
-    if (r < 0)
+    if (r != 0)
         return r;
 
     Extent joined = { .start = before.start, .length = before.length + extent->length };

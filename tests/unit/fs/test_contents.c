@@ -16,6 +16,7 @@ static void write_both(Open *open, GByteArray *model, uint64_t offset, Slice dat
     if (offset == FS_APPEND)
         offset = model->len;
     model_resize(model, MAX(model->len, offset + data.len));
+    g_assert(model->data && data.data);
     memcpy(model->data + offset, data.data, data.len);
 }
 
