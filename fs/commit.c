@@ -4,6 +4,7 @@
 #include "fs/flush.h"
 #include "fs/lock_table.h"
 #include "fs/numbering.h"
+#include "fs/spool.h"
 
 /* Nothing is left to do for a draft that has lost its name or has yielded. */
 static bool has_work(const File *file)
@@ -170,6 +171,8 @@ static void released(Op *op, int result)
     Handle *handle = op->handle;
     if (handle->replacing)
         draft_unlist(handle->file);
+    if (handle->replacing && handle->file->error == -ENOSPC)
+        spool_disown(handle->file);
     lock_table_drop_handle(op->fs->locks, handle->file->ino, handle);
     op_finish(op, result);
 }

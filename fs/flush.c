@@ -164,6 +164,8 @@ static void lose_updates(File *file, int error)
         if (handle->writes)
             handle->commit_error = handle->write_error = error;
     }
+    if (error == -ENOSPC)
+        spool_disown(file);
     file_reset(file);
     fs_report_change(file->fs, file->ino);
 }

@@ -195,6 +195,22 @@ static void choose_for_pin(Chunk *chunk, void *context)
     g_ptr_array_add(chunks, g_rc_box_acquire(chunk));
 }
 
+/* Returns stored chunks that have no reference yet, and marks them as pinned. */
+static GPtrArray *take_unpinned(const File *file)
+{
+    GPtrArray *chunks = g_ptr_array_new_with_free_func(chunk_unref);
+    layers_each_chunk(file->layers, choose_for_pin, chunks);
+    return chunks;
+}
+
+static Op *op_with_chunks(Fs *fs, GPtrArray *chunks)
+{
+    Op *op = op_new_background(fs);
+    op->state = g_ptr_array_ref(chunks);
+    op->free_state = (GDestroyNotify)g_ptr_array_unref;
+    return op;
+}
+
 void spool_pin_if_due(File *file)
 {
     Fs *fs = file->fs;
@@ -203,8 +219,7 @@ void spool_pin_if_due(File *file)
     if (!spool->unpinned_since || now - spool->unpinned_since < PIN_AFTER || file->flush)
         return;
 
-    g_autoptr(GPtrArray) chunks = g_ptr_array_new_with_free_func(chunk_unref);
-    layers_each_chunk(file->layers, choose_for_pin, chunks);
+    g_autoptr(GPtrArray) chunks = take_unpinned(file);
     if (chunks->len < PINS_AT_ONCE)
         spool->unpinned_since = spool->uploading > 0 ? now : 0;
     if (chunks->len == 0)
@@ -212,11 +227,28 @@ void spool_pin_if_due(File *file)
     if (!spool->pins)
         spool->pins = fs_new_id(fs);
 
-    Op *op = op_new_background(fs);
+    Op *op = op_with_chunks(fs, chunks);
     op->file = file_ref(file);
     op->offset = spool->pin_count;
     spool->pin_count += chunks->len;
-    op->state = g_steal_pointer(&chunks);
-    op->free_state = (GDestroyNotify)g_ptr_array_unref;
     file_run(op, pin_body, pinned);
+}
+
+/* A blob whose count has fallen to 0 goes much sooner than one that has never had a reference. */
+static int disown_body(Txn *txn, Op *op)
+{
+    const GPtrArray *chunks = op->state;
+    for (size_t i = 0; i < chunks->len; i++) {
+        const Chunk *chunk = chunks->pdata[i];
+        txn_reference_blob(txn, chunk->blob, 1);
+        txn_reference_blob(txn, chunk->blob, -1);
+    }
+    return 0;
+}
+
+void spool_disown(File *file)
+{
+    g_autoptr(GPtrArray) chunks = take_unpinned(file);
+    if (chunks->len > 0)
+        op_run(op_with_chunks(file->fs, chunks), disown_body, op_finish);
 }

@@ -23,5 +23,7 @@ bool spool_has_room(Op *op, OpStep again);
 void spool_finish(File *file);
 /* Call every few seconds. */
 void spool_pin_if_due(File *file);
+/* Before layers are dropped uncommitted: lets their blobs go without waiting out the grace. */
+void spool_disown(File *file);
 /* Once the layers are gone. */
 void spool_reset(File *file);

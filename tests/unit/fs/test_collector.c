@@ -131,6 +131,24 @@ static void test_aborted_draft_is_kept_for_a_day(void)
     volume_assert_collected(volume);
 }
 
+static void test_writer_that_fills_the_volume_leaves_nothing(const void *flags)
+{
+    g_autoptr(Volume) volume = volume_new(1);
+    g_autoptr(GBytes) block = random_bytes(1, FS_WRITE_MAX);
+    Open open = user_create(&volume->a, "f", *(const unsigned *)flags);
+    for (size_t i = 0; i < 8; i++)
+        open_write(&open, i * FS_WRITE_MAX, slice_of_bytes(block));
+    volume_wait(volume, SECONDS);
+    g_assert_cmpuint(volume_count_blobs(volume), ==, 2);
+
+    SimDisk *disk = volume->rig->nodes[0].disk;
+    sim_disk_set_capacity(disk, sim_disk_used(disk) + 3 * MEBIBYTE);
+    for (size_t i = 8; i < 12; i++)
+        open_write(&open, i * FS_WRITE_MAX, slice_of_bytes(block));
+    g_assert_cmpint(open_release(&open), ==, -ENOSPC);
+    volume_assert_collected(volume);
+}
+
 static void count_sent(const Packet *packet, void *context)
 {
     *(unsigned *)context +=
@@ -174,6 +192,10 @@ int main(int argc, char **argv)
     g_test_add_func("/collector/dead-mount-leaves-nothing", test_dead_mount_leaves_nothing);
     g_test_add_func("/collector/aborted-draft-is-kept-for-a-day",
                     test_aborted_draft_is_kept_for_a_day);
+    g_test_add_data_func("/collector/update-that-fills-the-volume-leaves-nothing", &update,
+                         test_writer_that_fills_the_volume_leaves_nothing);
+    g_test_add_data_func("/collector/draft-that-fills-the-volume-leaves-nothing", &draft,
+                         test_writer_that_fills_the_volume_leaves_nothing);
     g_test_add_func("/collector/idle-mount-writes-nothing", test_idle_mount_writes_nothing);
     return g_test_run();
 }
