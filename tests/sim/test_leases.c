@@ -126,6 +126,7 @@ static void test_a_deposed_leader_answers_no_read(void)
     assert_answer(script, script->c2, "get 0/a", "a=-");
     world_run_for(script->world, SECONDS);
     cut_off_from_other_nodes(script, script->n1);
+    script_rule(script, PACKET_DROP, "c1 -> n1 *"); /* A read would wait for that write. */
     host_pause(script->n1->host);
     assert_answer(script, script->c1, "put 0/a x", "");
     host_resume(script->n1->host);

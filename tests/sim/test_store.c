@@ -383,6 +383,8 @@ static void test_a_failed_write_or_sync_stops_the_node_and_acknowledges_nothing(
         world_run_for(fleet->world, 5 * SECONDS);
         g_assert_nonnull(store_failure(node->store));
         g_assert_cmpuint(state_of(fleet, 0).durable, <, index);
+        if (breakers[i] == sim_disk_fail_writes)
+            g_assert_cmpuint(state_of(fleet, 0).applied, <, index);
 
         node_stop(node);
         node_start(node);
