@@ -367,6 +367,8 @@ int blob_file_adopt(BlobDirectory *directory, BlobId id)
 {
     g_autofree char *path = incoming_path(directory, id);
     int r = verify_file(directory, path, id);
+    /* Left in place, a file that cannot be read would fail the first sync of every start. */
+    r = r == -EIO ? -EUCLEAN : r;
     if (r == -EUCLEAN)
         disk_remove(directory->disk, path);
     return r < 0 ? r : blob_file_settle(directory, id);

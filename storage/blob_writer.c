@@ -180,8 +180,9 @@ static void job_done(void *context)
     if (job->kind == JOB_WRITE && job->error == 0 && !job->durable)
         settle_later(job->blobs, job->id, JOB_SETTLE);
 
-    /* A crash may well leave a torn file, and a repeat may have settled this one. */
-    bool expected = job->kind == JOB_ADOPT && (job->error == -EUCLEAN || job->error == -ENOENT);
+    /* A crash may leave a torn file, a later version its own; a repeat may have settled this. */
+    bool expected = job->kind == JOB_ADOPT && (job->error == -EUCLEAN || job->error == -ENOENT ||
+                                               job->error == -EPROTONOSUPPORT);
     bool failed = job->error < 0 && !expected;
     report_outcome(job, failed);
     if (job->ticket)

@@ -392,8 +392,6 @@ static bool check_leaf(const LmdbPages *pages, const Page *page, Search *search)
 {
     search->lacks_previous = slice_compare(search->key, key_at(page, 0)) <= 0;
     search->lacks_next = slice_compare(search->key, key_at(page, node_count(page) - 1)) >= 0;
-    if (search->use == LMDB_READ)
-        return true;
     size_t i = find_node(page, search->key);
     return node_at(page, i)->flags != NODE_OVERFLOW || !slice_equal(key_at(page, i), search->key) ||
            overflow_is_sound(pages, node_at(page, i));

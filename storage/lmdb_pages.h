@@ -26,8 +26,8 @@ uint64_t lmdb_pages_used_bytes(const LmdbPages *pages);
 uint64_t lmdb_pages_free_bytes(const LmdbPages *pages);
 
 typedef enum {
-    LMDB_READ,   /* The way to the key, and to the records on either side of it. */
-    LMDB_PUT,    /* Also the pages of a large value that it has. */
+    /* The way to the key, its value, and the ways to the records on either side of it. */
+    LMDB_READ_OR_PUT,
     LMDB_DELETE, /* Also the neighbours that a page on the way may be merged with. */
 } LmdbUse;
 

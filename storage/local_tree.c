@@ -214,7 +214,8 @@ static void move_work(void *context)
     call->code = MDB_CORRUPTED;
 
     /* A step's key lies in the map, and so is read under the guard too. */
-    if (!lmdb_pages_check(view->pages, slice_of(call->key.mv_data, call->key.mv_size), LMDB_READ))
+    if (!lmdb_pages_check(view->pages, slice_of(call->key.mv_data, call->key.mv_size),
+                          LMDB_READ_OR_PUT))
         return;
     if (!seeks)
         call->key = (MDB_val){ 0 };
@@ -262,8 +263,8 @@ static void put_work(void *context)
 static int local_put(TreeView *batch, Slice key, Slice value)
 {
     LmdbCall call = { .view = (LocalView *)batch, .key = value_of(key), .value = value_of(value) };
-    return lmdb_pages_check(call.view->pages, key, LMDB_PUT) ? call_lmdb(put_work, &call)
-                                                             : -EUCLEAN;
+    return lmdb_pages_check(call.view->pages, key, LMDB_READ_OR_PUT) ? call_lmdb(put_work, &call)
+                                                                     : -EUCLEAN;
 }
 
 static void remove_work(void *context)

@@ -11,9 +11,12 @@
 /* A slow pass reads no faster than this, and rests so many times as long as it works. */
 #define SLOW_BYTES_PER_SECOND (8u << 20)
 #define SLOW_REST_FACTOR 50
+#define SLOW_REST_MAX (10 * SECONDS) /* A step may seem long because the process was frozen. */
 #define JOURNAL_STEP_BYTES (256u << 10)
 #define BUSY_PAUSE (10 * MILLISECONDS)
 #define LEADERLESS_TICKS_MAX 80
+
+static const char only_table_damaged[] = "its table is damaged, and there is no other copy";
 
 static const Schema replica_schema =
     SCHEMA(ReplicaScrub, FIELD(ReplicaScrub, shard), FIELD(ReplicaScrub, state),
@@ -70,7 +73,7 @@ static Share *share_at(const Scrubber *scrubber, size_t i)
 static const char *obstacle(const Replica *replica)
 {
     if (replica->failure && replica->member_count == 1)
-        return "its table is damaged, and there is no other copy";
+        return only_table_damaged;
     if (replica->leaderless_ticks >= LEADERLESS_TICKS_MAX)
         return "the shard has no leader to repair it from";
     if (replica->rebuild_error == -ENOSPC ||
@@ -88,7 +91,7 @@ static void end_step(Scrubber *scrubber, size_t bytes)
 
     scrubber->working = false;
     scrubber->bytes += bytes;
-    timer_start(scrubber->timer, scrubber->requested ? 0 : MAX(pause, BUSY_PAUSE));
+    timer_start(scrubber->timer, scrubber->requested ? 0 : CLAMP(pause, BUSY_PAUSE, SLOW_REST_MAX));
 }
 
 static void manifests_work(void *context)
@@ -265,7 +268,7 @@ static ScrubState judge(Share *share, ReplicaScrub *report)
     } else if (repairs.under_way > 0) {
         return SCRUB_REPAIRING;
     } else if (share->table_damaged && replica->member_count == 1) {
-        trouble = "its table is damaged, and there is no other copy";
+        trouble = only_table_damaged;
     } else if (repairs.lost > 0) {
         trouble = "no member has a good copy of some blobs";
     } else if (repairs.blocked > 0) {

@@ -12,6 +12,8 @@
 #define CHUNK_ATTEMPTS 5
 #define RECEIVER_TIMEOUT (CHUNK_TIMEOUT * CHUNK_ATTEMPTS)
 #define PAUSE_AFTER_TRANSFER (500 * MILLISECONDS)
+/* Each attempt takes all the room that the node's other shards have. */
+#define PAUSE_WHEN_FULL (5 * SECONDS)
 
 /* The chunk itself is the payload. */
 typedef struct {
@@ -174,6 +176,8 @@ static void receiver_free(SnapshotReceiver *receiver)
 static void receiver_end(Replica *replica, int error)
 {
     replica->rebuild_error = error;
+    if (error == -ENOSPC)
+        replica->rebuild_at = loop_now(replica->store->loop) + PAUSE_WHEN_FULL;
     receiver_answer(replica->receiver, error);
     g_clear_pointer(&replica->receiver, receiver_free);
     replica_wake(replica);

@@ -6,6 +6,7 @@
 
 extern const Command command_local_up;
 extern const Command command_local_down;
+extern const Command command_scrub;
 extern const Command command_status;
 
 /* The cluster named by -c, else by HACFS_CLUSTER, else by the mount that holds the working

@@ -28,6 +28,7 @@ static const Command *const commands[] = {
     &command_local_up,
     &command_local_down,
     &command_status,
+    &command_scrub,
     NULL,
 };
 

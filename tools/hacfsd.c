@@ -21,6 +21,7 @@ typedef struct {
     Disk *disk;
     Server *server;
     char *pid_path; /* Set once the file is ours. */
+    const char *log_path;
 } Node;
 
 static void node_clear(Node *node)
@@ -78,15 +79,26 @@ static bool open_server(Node *node, GError **error)
 }
 
 /* A node on a full disk must still start, so that files can be removed. */
-static void write_pid(Node *node)
+static void write_pid(const Node *node, bool quietly)
 {
     g_autofree char *line = g_strdup_printf("%d\n", getpid());
     g_autoptr(GError) error = NULL;
-    node->pid_path = g_build_filename(node->directory, "hacfsd.pid", NULL);
-    if (!g_file_set_contents_full(node->pid_path, line, -1, G_FILE_SET_CONTENTS_CONSISTENT, 0644,
-                                  &error)) {
+    if (g_file_set_contents_full(node->pid_path, line, -1, G_FILE_SET_CONTENTS_CONSISTENT, 0644,
+                                 &error))
+        return;
+    if (!quietly)
         g_warning("%s", error->message);
-        unlink(node->pid_path);
+    unlink(node->pid_path);
+}
+
+/* The store outlives the emptying of its directory, and so must these. */
+static void restore_own_files(const Node *node)
+{
+    if (access(node->pid_path, F_OK) < 0)
+        write_pid(node, true);
+    if (node->log_path && access(node->log_path, F_OK) < 0) {
+        g_autoptr(GError) error = NULL;
+        (void)log_to_file(node->log_path, &error);
     }
 }
 
@@ -102,7 +114,7 @@ static void serve(Node *node)
     Client *client = client_new(node->runtime->endpoint, node->conf->cluster, &config);
     Collector *collector = collector_new(client, leads, node->server);
     while (!server_failure(node->server) && !runtime_run_for(node->runtime, WATCH_INTERVAL))
-        continue;
+        restore_own_files(node);
     client_free(client);
     collector_free(collector);
 }
@@ -137,10 +149,11 @@ static bool run_node(const Conf *conf, const Arguments *arguments, GError **erro
     runtime_on_stop_signal(node.runtime, runtime_quit, node.runtime);
     if (!claim_port_and_directory(&node, error) || !open_server(&node, error))
         return false;
-    write_pid(&node);
+    node.pid_path = g_build_filename(node.directory, "hacfsd.pid", NULL);
+    write_pid(&node, false);
 
-    const char *log = cli_value(arguments, "log");
-    if (!check_store(&node, error) || (log && !log_to_file(log, error))) {
+    node.log_path = cli_value(arguments, "log");
+    if (!check_store(&node, error) || (node.log_path && !log_to_file(node.log_path, error))) {
         stop(&node);
         return false;
     }

@@ -13,6 +13,9 @@ void health_free(Health *health)
 {
     for (size_t i = 0; i < health->cluster->node_count; i++)
         g_free(health->nodes[i].failure);
+    for (size_t id = 0; id < health->cluster->shard_count; id++)
+        for (size_t i = 0; i < REPLICAS_MAX; i++)
+            g_free(health->shards[id].copies[i].failure);
     g_free(health->nodes);
     g_free(health->shards);
     g_free(health);
@@ -45,6 +48,16 @@ static CopyState judge_copy(const ShardHealth *shard, CopyState before, const Re
         return COPY_BEHIND;
     /* Blobs that a current copy comes to lack belong to later writes. */
     return status->missing_blobs && before != COPY_CURRENT ? COPY_FETCHING : COPY_CURRENT;
+}
+
+static void update_copy(CopyHealth *copy, CopyState state, const ReplicaStatus *status)
+{
+    Slice failure = status->failure;
+    g_free(copy->failure);
+    *copy = (CopyHealth){ .state = state, .status = *status };
+    if (failure.len > 0)
+        copy->failure = g_utf8_make_valid((const char *)failure.data, (gssize)failure.len);
+    copy->status.failure = slice_of(copy->failure, copy->failure ? strlen(copy->failure) : 0);
 }
 
 /* Returns whether the shard has settled. */
@@ -85,9 +98,9 @@ static bool update_shard(Health *health, uint32_t id, const NodeReport *reports)
         CopyHealth *copy = &shard->copies[i];
         bool up = health->nodes[placement->members[i].node - 1].up;
         if (statuses[i])
-            *copy = (CopyHealth){ judge_copy(shard, copy->state, statuses[i]), *statuses[i] };
+            update_copy(copy, judge_copy(shard, copy->state, statuses[i]), statuses[i]);
         else
-            *copy = (CopyHealth){ .state = up ? COPY_ABSENT : COPY_DOWN };
+            update_copy(copy, up ? COPY_ABSENT : COPY_DOWN, &(ReplicaStatus){ 0 });
         all_current &= !up || copy->state == COPY_CURRENT;
     }
     return !has_majority || (leader && all_current);

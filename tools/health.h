@@ -17,7 +17,8 @@ typedef enum {
 
 typedef struct {
     CopyState state;
-    ReplicaStatus status; /* Zero if it is down or absent. */
+    ReplicaStatus status; /* Zero if it is down or absent. Its failure is the one below. */
+    char *failure;        /* Why it does not serve, or NULL. */
 } CopyHealth;
 
 typedef struct {

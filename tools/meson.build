@@ -22,7 +22,7 @@ tools_dep = declare_dependency(
 
 hacfs = executable('hacfs', 'hacfs.c', dependencies: [tools_dep, fs_fuse_dep], install: true)
 hacfsd = executable('hacfsd', 'hacfsd.c', dependencies: [tools_dep, fs_dep], install: true)
-hacfsctl = executable('hacfsctl', 'hacfsctl.c', 'local_down.c', 'local_up.c', 'status.c',
+hacfsctl = executable('hacfsctl', 'hacfsctl.c', 'local_down.c', 'local_up.c', 'scrub.c', 'status.c',
   dependencies: [tools_dep, jansson], install: true)
 
 # mount(8) looks for its helpers in /sbin alone, which is where --prefix=/usr puts this one.

@@ -61,6 +61,8 @@ static json_t *shard_to_json(const Health *health, size_t id)
                                                 (json_int_t)copy->status.term, "applied",
                                                 (json_int_t)copy->status.applied, "missing_blobs",
                                                 (json_int_t)copy->status.missing_blobs));
+        if (copy->failure)
+            json_object_set_new(json_array_get(copies, i), "failure", json_string(copy->failure));
     }
     json_t *leader = shard->leader ? json_integer(shard->leader) : json_null();
     return json_pack("{si so so si so}", "id", (int)id, "leader", leader, "replicas", replicas,
@@ -128,6 +130,8 @@ static void print_nodes(const Health *health)
 static void describe_copy(GString *out, const ShardHealth *shard, const CopyHealth *copy)
 {
     g_string_append(out, state_names[copy->state]);
+    if (copy->failure)
+        g_string_append_printf(out, " (%s)", copy->failure);
     if (copy->state == COPY_BEHIND)
         g_string_append_printf(out, " by %" PRIu64, shard->target - copy->status.applied);
     if (copy->state == COPY_FETCHING)

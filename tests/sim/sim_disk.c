@@ -67,6 +67,11 @@ static int fault(const char *pattern, const char *path)
     return pattern && strstr(path ? path : "", pattern) ? -EIO : 0;
 }
 
+int sim_node_check_read(const SimNode *node)
+{
+    return fault(node->sim->failing_reads, node->path);
+}
+
 int sim_node_check_write(const SimNode *node)
 {
     return fault(node->sim->failing_writes, node->path);
@@ -323,6 +328,7 @@ void sim_disk_free(SimDisk *sim)
     g_rand_free(sim->random);
     g_free(sim->failing_syncs);
     g_free(sim->failing_writes);
+    g_free(sim->failing_reads);
     g_free(sim);
 }
 
@@ -399,6 +405,12 @@ void sim_disk_fail_writes(SimDisk *sim, const char *pattern)
 {
     g_free(sim->failing_writes);
     sim->failing_writes = g_strdup(pattern);
+}
+
+void sim_disk_fail_reads(SimDisk *sim, const char *pattern)
+{
+    g_free(sim->failing_reads);
+    sim->failing_reads = g_strdup(pattern);
 }
 
 void sim_disk_fail_directory_syncs(SimDisk *sim, bool fail)

@@ -32,6 +32,8 @@ uint64_t sim_disk_used(const SimDisk *sim);
  * and no later sync saves it. */
 void sim_disk_fail_syncs(SimDisk *sim, const char *pattern);
 void sim_disk_fail_writes(SimDisk *sim, const char *pattern);
+/* The same for reads of plain files. */
+void sim_disk_fail_reads(SimDisk *sim, const char *pattern);
 /* Makes the syncs of all directories fail, and no others. */
 void sim_disk_fail_directory_syncs(SimDisk *sim, bool fail);
 

@@ -142,6 +142,8 @@ static ssize_t file_read(DiskFile *file, void *buffer, size_t length, uint64_t o
 {
     const SimNode *node = node_of(file);
     check_alignment(file, buffer, length, offset);
+    if (sim_node_check_read(node) < 0)
+        return -EIO;
     length = MIN(length, node->size - MIN(offset, node->size));
     for (size_t done = 0, step; done < length; done += step, offset += step) {
         const Page *page = find_page(node, offset / PAGE_BYTES);

@@ -36,6 +36,7 @@ struct SimDisk {
     unsigned open_count;
     char *failing_syncs;
     char *failing_writes;
+    char *failing_reads;
     bool failing_directory_syncs;
 };
 
@@ -46,6 +47,7 @@ void sim_node_close(SimNode *node);
 /* Returns 0, or -ENOSPC with nothing changed. */
 int sim_node_resize(SimNode *node, uint64_t size);
 /* Return 0, or the fault that was asked for. */
+int sim_node_check_read(const SimNode *node);
 int sim_node_check_write(const SimNode *node);
 int sim_node_count_sync(const SimNode *node);
 

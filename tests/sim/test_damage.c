@@ -130,7 +130,7 @@ static void damage_one_of_each(RigNode *node)
     flip(node, "journal/0", 600);
 }
 
-/* Whether the node starts with nothing to recover, as the only one that can reach the other. */
+/* With only one other node up, a node that had anything to recover could not make a majority. */
 static void assert_whole_after_restart(Script *script, RigNode *node)
 {
     rig_crash_node(script->n3, CRASH_PROCESS);
@@ -239,6 +239,26 @@ static void test_a_node_that_has_lost_its_name_starts_unless_a_table_objects(voi
     assert_scrub(script, "");
 }
 
+static void test_a_file_that_cannot_be_read_does_not_keep_a_node_from_starting(void)
+{
+    static const char *const patterns[] = { "incoming/", "journal/", "manifest" };
+    for (size_t i = 0; i < G_N_ELEMENTS(patterns); i++) {
+        RigShape shape = small;
+        shape.durability = DURABILITY_MEMORY; /* Which leaves a blob in incoming/ for a while. */
+        g_autoptr(Script) script = stocked_script(shape);
+        RigNode *node = script->n2;
+        g_assert_cmpint(add_blob(script), ==, 0);
+        rig_crash_node(node, CRASH_PROCESS);
+
+        sim_disk_fail_reads(node->disk, patterns[i]);
+        rig_start_node(node);
+        world_run_for(script->world, 3 * SECONDS);
+        g_assert_null(server_failure(node->server));
+        sim_disk_fail_reads(node->disk, NULL);
+        assert_scrub(script, "");
+    }
+}
+
 /* Full disks. */
 
 #define CAPACITY (4u << 20)
@@ -342,6 +362,7 @@ int main(int argc, char **argv)
     ADD(a_scrub_ends_when_repair_cannot);
     ADD(a_scrub_leaves_an_only_copy_in_service);
     ADD(a_node_that_has_lost_its_name_starts_unless_a_table_objects);
+    ADD(a_file_that_cannot_be_read_does_not_keep_a_node_from_starting);
     ADD(full_disks_refuse_data_and_take_sessions_and_deletes);
     ADD(deletes_free_a_disk_that_another_program_has_filled);
     ADD(one_full_node_of_three_stops_nothing_and_two_refuse_data);
