@@ -348,7 +348,7 @@ static const Copy *load(LmdbPages *pages, const Subtree *tree)
 {
     Copy *copy = &pages->copies[tree->level * COPIES_PER_LEVEL + tree->number % COPIES_PER_LEVEL];
     if (!copy->page)
-        copy->page = g_malloc(pages->page_bytes);
+        copy->page = g_malloc0(pages->page_bytes);
     const Page *page = copy->page;
 
     if (pages->now >= copy->trusted_until || page->number != tree->number) {

@@ -158,8 +158,8 @@ static void test_a_link_to_an_old_page_is_an_error(void)
         if (header[5] != 1) /* Not a branch. */
             continue;
         size_t link = page + header[8];
-        for (uint8_t target = 2; target < sample.size / PAGE_BYTES; target++) {
-            write_at(&sample, &target, 1, link);
+        for (size_t target = 2; target < sample.size / PAGE_BYTES; target++) {
+            write_at(&sample, &(uint8_t){ target }, 1, link);
             open_and_read(&sample);
         }
         flip(&sample, link, 0);
