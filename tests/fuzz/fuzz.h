@@ -3,6 +3,7 @@
 
 #include "net/slice.h"
 
+int LLVMFuzzerInitialize(int *argc, char ***argv);
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 static inline Slice take(Slice *input, size_t size)

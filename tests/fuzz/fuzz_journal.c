@@ -18,9 +18,14 @@ static void run_shard(World *world, Store *store, Endpoint *endpoint, const Clus
     participant_free(shard);
 }
 
-int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+int LLVMFuzzerInitialize(int *argc G_GNUC_UNUSED, char ***argv G_GNUC_UNUSED)
 {
     rig_expect_warnings(false);
+    return 0;
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
     g_autoptr(World) world = world_new(1);
     Host *host = world_add_host(world, "n1");
     const char *address = host_address(host);

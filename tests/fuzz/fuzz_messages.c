@@ -86,9 +86,14 @@ static void send_one(Source *source, Script *script)
     world_run_for(script->world, style >= 248 ? 700 * MILLISECONDS : (style >> 6) * HOP);
 }
 
-int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+int LLVMFuzzerInitialize(int *argc G_GNUC_UNUSED, char ***argv G_GNUC_UNUSED)
 {
     rig_expect_warnings(false);
+    return 0;
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
     g_autoptr(Arena) arena = arena_new();
     Source source = { slice_of(data, size), .arena = arena };
     size_t nodes = take_byte(&source.input) % 4 == 0 ? 3 : 1;
