@@ -64,7 +64,7 @@ bool said_abort;
 
 /* For the checks. */
 bool seen;      /* A reader has seen the writes. */
-bool overtaken; /* A rival has changed what the transaction read, between its YES and its outcome. */
+bool overtaken; /* A rival has changed what it read, between its YES and its outcome. */
 
 #define S shard[s]
 #define OTHER shard[1 - s]
@@ -213,7 +213,8 @@ inline log_outcome(s, value, in_doubt)
     :: S.voted -> once = S.data == NONE; assert(once); S.data = value; seen = seen || value == COMMIT
     :: else
     fi;
-    S.outcome = value; S.doubtful = in_doubt; S.watermark = true; S.locked = false; S.ahead = false
+    S.outcome = value; S.doubtful = in_doubt; S.watermark = true;
+    S.locked = false; S.ahead = false
 }
 
 #ifdef WITHOUT_RULE_1
@@ -320,7 +321,8 @@ inline talk_to(s)
                 answered[s] = true; proposal = COMMIT; doubtful = false }
     :: d_step { !answered[s] && HAS_PROMISED && S.voted &&
                 (IS_SURE_OF_NOTHING || REPORTS == 3 || (S.cold && REPORTS >= 2)) ->
-                answered[s] = true; doubtful = proposal == ABORT && (doubtful || !IS_SURE_OF_NOTHING) }
+                answered[s] = true;
+                doubtful = proposal == ABORT && (doubtful || !IS_SURE_OF_NOTHING) }
 
     :: d_step { answered[0] && answered[1] && UNDECIDED && S.promised <= ballot ->
                 log_outcome(s, proposal, doubtful) }
