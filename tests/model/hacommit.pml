@@ -210,7 +210,8 @@ end:
 inline log_outcome(s, value, in_doubt)
 {
     if
-    :: S.voted -> once = S.data == NONE; assert(once); S.data = value; seen = seen || value == COMMIT
+    :: S.voted -> once = S.data == NONE; assert(once);
+                  S.data = value; seen = seen || value == COMMIT
     :: else
     fi;
     S.outcome = value; S.doubtful = in_doubt; S.watermark = true;
