@@ -23,15 +23,30 @@ static void test_arena_pieces_are_zeroed_aligned_and_apart(void)
     g_assert_true(slice_equal(arena_copy(arena, slice_of_string("ab")), slice_of_string("ab")));
 }
 
+/* Enough of each size to overflow a pool, twice, so that the second round reuses dirty blocks. */
 static void test_large_buffers_suit_direct_io(void)
 {
-    uint8_t *data = NULL;
-    g_autoptr(GBytes) bytes = buffer_new(BUFFER_LARGE + 1, &data);
-    g_assert_true(slice_of_bytes(bytes).data == data);
-    g_assert_cmpuint(g_bytes_get_size(bytes), ==, BUFFER_LARGE + 1);
-    g_assert_cmpuint((uintptr_t)data % BUFFER_ALIGNMENT, ==, 0);
-    for (size_t i = 1; i < BUFFER_ALIGNMENT; i++)
-        g_assert_cmpuint(data[BUFFER_LARGE + i], ==, 0);
+    static const size_t sizes[] = { BUFFER_LARGE + 1, 1 << 20,         (1 << 20) - 100,
+                                    4 << 20,          (4 << 20) - 100, (4 << 20) + 1 };
+    for (size_t round = 0; round < 2 * G_N_ELEMENTS(sizes); round++) {
+        size_t size = sizes[round % G_N_ELEMENTS(sizes)];
+        g_autoptr(GPtrArray) held = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
+        while (held->len < 30) {
+            uint8_t *data = NULL;
+            GBytes *bytes = buffer_new(size, &data);
+            g_assert_true(slice_of_bytes(bytes).data == data);
+            g_assert_cmpuint(g_bytes_get_size(bytes), ==, size);
+            g_assert_cmpuint((uintptr_t)data % BUFFER_ALIGNMENT, ==, 0);
+            for (size_t i = size; i % BUFFER_ALIGNMENT != 0; i++)
+                g_assert_cmpuint(data[i], ==, 0);
+            g_ptr_array_add(held, bytes);
+            memset(data, (int)held->len, size);
+        }
+        for (guint i = 0; i < held->len; i++) {
+            Slice bytes = slice_of_bytes(held->pdata[i]);
+            g_assert_true(bytes.data[0] == i + 1 && bytes.data[size - 1] == i + 1);
+        }
+    }
 }
 
 /* Stored data depends on it. */
