@@ -129,7 +129,9 @@ static void on_setattr(fuse_req_t req, fuse_ino_t id, struct stat *stat, int to_
     if (!request)
         return;
     AttrChange change = change_from(stat, to_set, loop_wall_ns(request->mount->loop));
-    const OpenFile *file = change.fields & SET_SIZE ? request_file(request) : NULL;
+    OpenFile *file = change.fields & SET_SIZE ? request_file(request) : NULL;
+    if (file)
+        open_file_note_change(file, request->caller.pid);
     fs_setattr(request_op(request, reply_setattr), node_ref(request->node),
                file ? file->handle : NULL, &change);
 }

@@ -19,6 +19,8 @@ struct fuse_entry_param entry_for(Mount *mount, Node *node, const Attr *attr);
 
 /* Whether the thread is in the middle of an open that needs a node of its own. */
 bool open_awaits_private_node(Mount *mount, uint32_t thread);
+/* The thread has written to the file, or truncated it. */
+void open_file_note_change(OpenFile *file, uint32_t thread);
 /* For the end of the mount: commits the updates and abandons the drafts that are still open. */
 void open_files_discard(Mount *mount);
 

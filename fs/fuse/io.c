@@ -52,6 +52,7 @@ static void on_write(fuse_req_t req, fuse_ino_t id, const char *data, size_t siz
     if (!request)
         return;
     OpenFile *file = request_file(request);
+    open_file_note_change(file, info->writepage ? 0 : request->caller.pid);
     if (handle_is_replacing(file->handle))
         custody_note_write(&file->custody, (pid_t)request->caller.pid);
 

@@ -79,9 +79,12 @@ static OpenFile *open_file_new(Request *request)
     g_queue_push_tail_link(&mount->open_files, &file->link);
     ++*open_count(file);
 
+    if (file->access != O_RDONLY && request->caller.pid != 0)
+        file->opener =
+            request->opener ? (pid_t)request->opener : proc_process_of((pid_t)request->caller.pid);
     bool replacing = handle_is_replacing(file->handle);
     if (replacing)
-        file->custody = custody_begin(mount->proc, (pid_t)request->opener,
+        file->custody = custody_begin(mount->proc, file->opener,
                                       (KernelFile){ node->ino, node->id, mount->tag });
     file->direct = replacing || (file->access != O_RDONLY && (flags & O_APPEND));
     node->has_pages |= !file->direct || file->access != O_WRONLY;
@@ -266,10 +269,27 @@ static void reply_flush(Request *request, const Outcome *outcome)
     reply_status(request, outcome);
 }
 
+static bool is_opener(const OpenFile *file, uint32_t thread)
+{
+    return thread != 0 &&
+           ((pid_t)thread == file->opener || proc_is_thread_of((pid_t)thread, file->opener));
+}
+
+void open_file_note_change(OpenFile *file, uint32_t thread)
+{
+    file->others_wrote = file->others_wrote || !is_opener(file, thread);
+}
+
+/* A program that starts another in the middle of an update has not finished that update. */
+static bool is_bystander(const OpenFile *file, uint32_t thread)
+{
+    return file->opener != 0 && !file->others_wrote && !is_opener(file, thread);
+}
+
 static bool close_commits(const Request *request, OpenFile *file)
 {
     if (!handle_is_replacing(file->handle))
-        return handle_is_updating(file->handle);
+        return handle_is_updating(file->handle) && !is_bystander(file, request->caller.pid);
     int verdict = custody_judge_close(&file->custody, request->mount->proc,
                                       (pid_t)request->caller.pid, handle_draft_size(file->handle));
     if (verdict < 0)

@@ -40,7 +40,9 @@ typedef struct {
     Node *node;
     int access; /* O_RDONLY, O_WRONLY or O_RDWR. */
     bool direct;
-    Custody custody; /* While the handle is replacing. */
+    pid_t opener;      /* A process, if it may write. 0 if unknown. */
+    bool others_wrote; /* Some other process has, or the kernel for a mapping. */
+    Custody custody;   /* While the handle is replacing. */
 } OpenFile;
 
 typedef struct Request Request;

@@ -7,6 +7,7 @@ import os
 import random
 import signal
 import sqlite3
+import subprocess
 
 import pytest
 
@@ -41,6 +42,17 @@ def test_file_made_for_update_exists_empty_at_once(dirs):
         os.write(fd, b"later")
         assert (b / "f").read_bytes() == b""
     assert (b / "f").read_bytes() == b"later"
+
+
+def test_childs_close_commits_only_if_it_wrote(dirs):
+    a, b = dirs
+    (a / "f").write_bytes(b"old")
+    with opened(a / "f", os.O_RDWR) as fd:
+        os.write(fd, b"one")
+        subprocess.run(["true"], stdout=fd, check=True)
+        assert (b / "f").read_bytes() == b"old"
+        subprocess.run(["echo", "two"], stdout=fd, check=True)
+        assert (b / "f").read_bytes() == b"onetwo\n"
 
 
 def test_crash_loses_an_update_whole(cluster):
