@@ -97,7 +97,9 @@ Growth part_growth(const Part *part)
     }
     if (added > SMALL_PART_BYTES + deletes * BYTES_PER_DELETE)
         return GROWTH_LARGE;
-    return deletes > 0 || added == 0 ? GROWTH_NONE : GROWTH_SMALL;
+    if (added <= deletes * BYTES_PER_DELETE / 8)
+        return GROWTH_NONE;
+    return deletes > 0 ? GROWTH_PASSING : GROWTH_SMALL;
 }
 
 size_t part_size(const Part *part)

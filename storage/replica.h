@@ -60,13 +60,15 @@ int replica_append(Replica *replica, GBytes *entry, uint64_t *ret_index);
 
 /* What an entry will do to the space that its shard takes. */
 typedef enum {
-    GROWTH_NONE, /* It deletes more than it adds. */
+    GROWTH_NONE,    /* It only deletes, or nearly so. */
+    GROWTH_PASSING, /* It deletes, and adds a little that goes when the rest is collected. */
     GROWTH_SMALL,
     GROWTH_LARGE,
 } Growth;
 
 /* Leader only. Whether such an entry leaves room for those that free space. Returns 0; -ENOSPC if a
- * majority is too full; or -EAGAIN if only this member is, which then soon steps down. */
+ * majority is too full; or -EAGAIN if only this member is, which then soon steps down, or if a
+ * checkpoint must come first. */
 int replica_check_space(Replica *replica, Growth growth);
 
 /* Leader only. Has the members sync up to `index` at once, with the blobs that they took before

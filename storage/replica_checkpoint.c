@@ -65,6 +65,8 @@ static void checkpoint_written(int error, void *context)
     }
     replica_count_memory(replica);
     store_measure_space(store);
+    /* For those whom replica_check_space() has made wait. */
+    replica->wants_room |= store_space_is_short(store);
     /* Any of them may be waiting for this memory. */
     store_wake_all(store);
 }
@@ -75,6 +77,7 @@ static bool is_pressed(const Replica *replica)
 
     return replica->memory >= store->limits.checkpoint ||
            replica->memory * store->replicas->len >= store_memory_that_fits(store) ||
+           replica_is_short_of_pages(replica) ||
            (store->memory >= store->limits.memory / 2 && is_heavy(replica));
 }
 
@@ -93,6 +96,12 @@ static void freeze(Replica *replica)
     replica->checkpoint_at = 0;
 }
 
+static void write_frozen(Replica *replica)
+{
+    table_limit_pruning(replica->table, replica_prune_limit(replica));
+    table_write(replica->table, checkpoint_written, replica);
+}
+
 static bool is_due(Replica *replica, Micros now)
 {
     if (replica->applied == replica->checkpoint && !table_is_dirty(replica->table) &&
@@ -102,7 +111,7 @@ static bool is_due(Replica *replica, Micros now)
     }
     if (!replica->checkpoint_at)
         replica->checkpoint_at = now + CHECKPOINT_INTERVAL;
-    if (now >= replica->checkpoint_at)
+    if (now >= replica->checkpoint_at || replica_is_short_of_pages(replica))
         return true;
 
     /* Early only if that frees a fair part: the rest may be waiting to be committed. */
@@ -124,7 +133,7 @@ void replica_tend_checkpoint(Replica *replica)
 
     if (replica->raft->durable >= replica->frozen_index) {
         if (now >= replica->checkpoint_at)
-            table_write(replica->table, checkpoint_written, replica);
+            write_frozen(replica);
     } else if (replica->raft->role == ROLE_LEADER && is_pressed(replica)) {
         raft_force(replica->raft, replica->frozen_index);
     }

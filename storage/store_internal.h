@@ -213,6 +213,10 @@ bool store_space_is_short(const Store *store);
 /* How much may wait in memory, if the disk is to keep up with it. */
 size_t store_memory_that_fits(const Store *store);
 void replica_update_fullness(Replica *replica);
+/* Whether the next checkpoint should come now, while it still fits. */
+bool replica_is_short_of_pages(const Replica *replica);
+/* For table_limit_pruning(). */
+size_t replica_prune_limit(const Replica *replica);
 /* Whether to copy the table now, so as to give its spare space back; and doing so. */
 bool replica_should_compact(const Replica *replica);
 void replica_plan_compaction(Replica *replica);

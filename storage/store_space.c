@@ -4,12 +4,20 @@
  *     refused       new blobs      other new data    small changes    (it is released)
  *
  * R is blob_store_reserve(). Deletes and the protocol's own entries are never refused here. The
- * ballast is a file that holds a little space, for when other programs take all the rest. */
+ * ballast is a file that holds a little space, for when other programs take all the rest.
+ *
+ * A checkpoint is all or nothing, and frees no page until it has written its own. One that does not
+ * fit would therefore keep the disk full for good. So even deletes wait, once the keys that have
+ * changed could take the pages that are left. */
 #include <errno.h>
 
 #include "storage/store_internal.h"
 
 #define BALLAST_FILE "ballast"
+#define PAGE_BYTES 4096
+/* For the key, its old version, and pruning that outpaces both. */
+#define PAGES_PER_KEY 8
+#define KEYS_MIN 16 /* A checkpoint of so few is always worth trying. */
 #define COMPACTION_GAIN_MIN (1u << 20)
 #define COMPACTION_PAUSE (10 * SECONDS)
 #define COMPACTION_BYTES_PER_SECOND (4u << 20) /* On average, over its pauses. */
@@ -105,19 +113,63 @@ void replica_update_fullness(Replica *replica)
         replica_step(replica, (RaftEvent){ .kind = RAFT_FILLED, .fullness = fullness });
 }
 
+/* What the replica's next checkpoint can use, if it leaves `kept` bytes. */
+static size_t pages_left(const Replica *replica, uint64_t kept)
+{
+    const Store *store = replica->store;
+    uint64_t bytes = store->space.disk.free_bytes;
+
+    for (size_t i = 0; i < store->replicas->len; i++) {
+        const Replica *other = store_replica_at(store, i);
+        if (other != replica && other->raft && !other->failure)
+            bytes = less(bytes, table_changed_keys(other->table) * PAGE_BYTES);
+    }
+    return less(bytes + table_space(replica->table).spare_bytes / 2, kept) / PAGE_BYTES;
+}
+
+bool replica_is_short_of_pages(const Replica *replica)
+{
+    size_t keys = MAX(pages_left(replica, 0) / (2 * PAGES_PER_KEY), KEYS_MIN);
+    return store_space_is_short(replica->store) &&
+           (table_can_prune(replica->table) || table_changed_keys(replica->table) >= keys);
+}
+
+size_t replica_prune_limit(const Replica *replica)
+{
+    if (replica->checkpoint_error == -ENOSPC)
+        return 1;
+    return store_space_is_short(replica->store) ? MAX(pages_left(replica, 0) / 2, KEYS_MIN) : 0;
+}
+
+static bool checkpoint_would_fit(const Replica *replica, Growth growth)
+{
+    if (!store_space_is_short(replica->store))
+        return true;
+    /* The last pages are for pruning, which alone frees any, and the next for what leads to it. */
+    uint64_t kept = ballast_bytes(replica->store) / (growth == GROWTH_NONE ? 4 : 2);
+    size_t keys = pages_left(replica, kept) / PAGES_PER_KEY;
+
+    /* With nothing to prune, now or soon, only a delete can lead to more room. */
+    if (!table_has_old_versions(replica->table))
+        keys = MAX(keys, KEYS_MIN);
+    return table_changed_keys(replica->table) < keys;
+}
+
 int replica_check_space(Replica *replica, Growth growth)
 {
     if (!replica_leads(replica))
         return -EAGAIN;
     replica_update_fullness(replica);
 
-    Fullness tolerated = growth == GROWTH_NONE    ? FULLNESS_FULL
+    Fullness tolerated = growth == GROWTH_LARGE   ? FULLNESS_NONE
                          : growth == GROWTH_SMALL ? FULLNESS_NEARLY
-                                                  : FULLNESS_NONE;
+                                                  : FULLNESS_FULL;
     if (raft_shard_fullness(replica->raft) > tolerated)
         return -ENOSPC;
     /* A majority has room, and one of them is about to take over. */
-    return replica->raft->fullness > tolerated ? -EAGAIN : 0;
+    if (replica->raft->fullness > tolerated)
+        return -EAGAIN;
+    return checkpoint_would_fit(replica, growth) ? 0 : -EAGAIN;
 }
 
 bool replica_should_compact(const Replica *replica)

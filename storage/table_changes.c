@@ -54,6 +54,11 @@ size_t changes_memory(const Changes *changes)
     return changes->memory;
 }
 
+size_t changes_keys(const Changes *changes)
+{
+    return g_hash_table_size(changes->by_key);
+}
+
 const Chain *changes_find(const Changes *changes, Space space, Slice key)
 {
     return g_hash_table_lookup(changes->by_key, &(Chain){ .space = space, .key = key });

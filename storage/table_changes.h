@@ -30,6 +30,8 @@ void changes_free(Changes *changes);
 /* 0 if there are no changes. */
 size_t changes_memory(const Changes *changes);
 
+size_t changes_keys(const Changes *changes);
+
 /* Copies in `row`, in place of its key's versions from row->time on. Outside SPACE_DATA it replaces
  * them all. */
 void changes_put(Changes *changes, Space space, const Row *row);

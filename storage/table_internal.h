@@ -28,6 +28,7 @@ typedef struct {
     void *context;
     Timestamp latest; /* Of its changes. */
     char *side_path;  /* Where to compact the file to, or NULL. */
+    size_t prune_limit;
     Tree *compacted;
     TableBase result;
     int error;

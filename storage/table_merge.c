@@ -135,7 +135,7 @@ static int prune(Merge *merge)
     return 0;
 }
 
-int table_merge(Tree *tree, const Changes *changes, const TableHeader *header)
+int table_merge(Tree *tree, const Changes *changes, const TableHeader *header, size_t prune_limit)
 {
     g_autoptr(TreeView) batch = NULL;
     int r = tree_begin_batch(tree, &batch);
@@ -149,6 +149,8 @@ int table_merge(Tree *tree, const Changes *changes, const TableHeader *header)
     for (; node && r == 0; node = g_tree_node_next(node))
         r = store_chain(&merge, g_tree_node_key(node));
     merge.budget = MAX(merge.budget, PRUNE_BUDGET_MIN);
+    if (prune_limit > 0)
+        merge.budget = MIN(merge.budget, (int64_t)prune_limit);
     if (r == 0)
         r = prune(&merge);
     return r < 0 ? r : tree_commit(g_steal_pointer(&batch));

@@ -73,8 +73,8 @@ static int create_file(Table *table)
     TableBase base = { 0 };
     int r = tree_open(table->disk, side_path, DISK_CREATE, &tree);
     if (r == 0)
-        r = table_merge(tree, table->layers[LAYER_ACTIVE],
-                        &(TableHeader){ .format = TABLE_FORMAT });
+        r = table_merge(tree, table->layers[LAYER_ACTIVE], &(TableHeader){ .format = TABLE_FORMAT },
+                        0);
     if (r == 0)
         r = table_publish(table, side_path);
     if (r == 0)
@@ -190,10 +190,27 @@ size_t table_memory(const Table *table)
     return bytes;
 }
 
+size_t table_changed_keys(const Table *table)
+{
+    size_t keys = 0;
+    for (Layer layer = 0; layer < LAYERS && table->layers[layer]; layer++)
+        keys += changes_keys(table->layers[layer]);
+    return keys;
+}
+
+bool table_has_old_versions(const Table *table)
+{
+    return table->base.first_expiry != TIME_LATEST;
+}
+
+bool table_can_prune(const Table *table)
+{
+    return table_has_old_versions(table) && table->base.first_expiry <= table->horizon;
+}
+
 bool table_is_dirty(const Table *table)
 {
-    Timestamp expiry = table->base.first_expiry;
-    return table_memory(table) > 0 || (expiry != TIME_LATEST && expiry <= table->horizon);
+    return table_memory(table) > 0 || table_can_prune(table);
 }
 
 bool table_has_changed(const Table *table, Space space, Slice key)
@@ -231,6 +248,12 @@ void table_freeze(Table *table, const Checkpoint *checkpoint)
         .horizon = table->horizon,
         .record = slice_of_bytes(table->write.record),
     };
+}
+
+void table_limit_pruning(Table *table, size_t records)
+{
+    g_assert(!table->busy);
+    table->write.prune_limit = records;
 }
 
 void table_compact_with_next_write(Table *table)
@@ -271,7 +294,8 @@ static void write_work(void *context)
     TableWrite *write = &table->write;
     write->error = -EUCLEAN;
     if (table->tree)
-        write->error = table_merge(table->tree, table->layers[LAYER_FROZEN], &write->header);
+        write->error = table_merge(table->tree, table->layers[LAYER_FROZEN], &write->header,
+                                   write->prune_limit);
     /* The file has moved on, so the old view can no longer serve as its checkpoint. */
     if (write->error == 0 && table_base_load(table->tree, &write->result) < 0)
         write->error = -EUCLEAN;

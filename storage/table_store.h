@@ -48,6 +48,13 @@ Checkpoint table_checkpoint(const Table *table);
 /* Bytes held by changes, frozen ones included. */
 size_t table_memory(const Table *table);
 
+/* How many keys they are of. A checkpoint may need a new page for each. */
+size_t table_changed_keys(const Table *table);
+
+/* Whether the file holds versions to drop; and whether the horizon has passed any of them. */
+bool table_has_old_versions(const Table *table);
+bool table_can_prune(const Table *table);
+
 /* Whether a checkpoint has work to do: changes, or old versions that the horizon has passed. */
 bool table_is_dirty(const Table *table);
 
@@ -68,6 +75,10 @@ void table_freeze(Table *table, const Checkpoint *checkpoint);
 /* Writes and syncs the frozen changes on WORK_TABLE. `done` gets 0; -ENOSPC or -EIO, after which
  * it may be called again; or -EUCLEAN. */
 void table_write(Table *table, TableDone done, void *context);
+
+/* Pruning needs new pages too. From now on a write prunes about this many records at most; 0 is no
+ * such limit. Not while the table is busy. */
+void table_limit_pruning(Table *table, size_t records);
 
 /* Makes the next write that succeeds also copy the file, so as to give its spare space back. If
  * that fails the file stays as it is. Not while the table is busy. */
