@@ -29,8 +29,6 @@ typedef struct {
 
 /* Buckets keep directories small. A writer's consecutive blobs mostly share one. */
 unsigned blob_bucket(BlobId id);
-guint blob_id_hash(const void *id);
-gboolean blob_id_equal(const void *a, const void *b);
 
 #define BLOB_ID_FORMAT "%016" G_GINT64_MODIFIER "x-%016" G_GINT64_MODIFIER "x"
 

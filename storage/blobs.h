@@ -21,6 +21,8 @@ typedef struct {
     uint64_t serial;
 } BlobId;
 extern const Schema blob_id_schema;
+guint blob_id_hash(const void *id);
+gboolean blob_id_equal(const void *a, const void *b);
 
 typedef struct {
     uint32_t size;

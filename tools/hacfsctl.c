@@ -25,11 +25,7 @@ Conf *load_chosen_cluster(const Arguments *arguments, GError **error)
 }
 
 static const Command *const commands[] = {
-    &command_local_up,
-    &command_local_down,
-    &command_status,
-    &command_scrub,
-    NULL,
+    &command_local_up, &command_local_down, &command_status, &command_scrub, NULL,
 };
 
 static const Option options[] = {

@@ -99,17 +99,6 @@ typedef struct {
     GArray *unwanted;
 } Sweep;
 
-static guint blob_id_hash(gconstpointer pointer)
-{
-    const BlobId *id = pointer;
-    return (guint)(id->origin ^ id->serial);
-}
-
-static gboolean blob_id_equal(gconstpointer a, gconstpointer b)
-{
-    return memcmp(a, b, sizeof(BlobId)) == 0;
-}
-
 static void want_blobs(const Part *part, void *context)
 {
     Sweep *sweep = context;

@@ -43,8 +43,8 @@ static void test_large_buffers_suit_direct_io(void)
             memset(data, (int)held->len, size);
         }
         for (guint i = 0; i < held->len; i++) {
-            Slice bytes = slice_of_bytes(held->pdata[i]);
-            g_assert_true(bytes.data[0] == i + 1 && bytes.data[size - 1] == i + 1);
+            const uint8_t *bytes = g_bytes_get_data(held->pdata[i], NULL);
+            g_assert_true(bytes[0] == i + 1 && bytes[size - 1] == i + 1);
         }
     }
 }
